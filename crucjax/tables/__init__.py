@@ -1,0 +1,1 @@
+"""The host side: files in, arrays and ids out."""
