@@ -1,0 +1,100 @@
+"""The paper's simulated data, and many realizations of it through one compiled program."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import crucjax as cj
+from common.options import Options, Parser, count, require_at_most
+
+DESIGNS = ["equal", "random"]
+
+
+def add_size_options(parser: Parser) -> None:
+    parser.option("--groups", count, 100, "M, the number of simulated groups")
+    parser.option("--rows", count, 70, "N, the rows in each")
+    parser.option("--features", count, 6, "d, the features in each row")
+    parser.option("--clusters", count, 5, "K₀, the true number of clusters")
+
+
+def noise_std(snr_db: float) -> float:
+    """Return σ, reading the paper's SNR as 1/σ²: centers have length 1 and x ~ N(0, I)."""
+    return 10 ** (-snr_db / 20)
+
+
+class Realization(NamedTuple):
+    """One data set, the truth behind it, and a key for the methods that need one."""
+
+    key: Array
+    stats: Any
+    coef: Array
+    centers: Array
+
+    def error(self, coef: Array) -> Array:
+        """Return ‖ĥ − h‖² averaged over groups: one number, or one for each step of a path."""
+        return jnp.sum((coef - self.coef) ** 2, axis=-1).mean(axis=-1)
+
+
+@dataclass(frozen=True)
+class Model:
+    """The sizes of a simulation, and whether its clusters are "equal" or "random" in size."""
+
+    n_groups: int = 100
+    n_rows: int = 70
+    n_features: int = 6
+    n_clusters: int = 5
+    design: str = "equal"
+
+    @classmethod
+    def from_options(cls, options: Options, design: str) -> "Model":
+        require_at_most("--clusters", options.clusters, options.groups, "the number of groups")
+        return cls(options.groups, options.rows, options.features, options.clusters, design)
+
+    def __str__(self) -> str:
+        return f"M={self.n_groups}, N={self.n_rows}, d={self.n_features}, K₀={self.n_clusters}"
+
+    def simulate(self, key: Array, sigma: float | Array) -> Any:
+        return cj.simulate(
+            key,
+            n_groups=self.n_groups,
+            n_rows=self.n_rows,
+            n_features=self.n_features,
+            n_clusters=self.n_clusters,
+            noise_std=sigma,
+            balanced=self.design == "equal",
+        )
+
+    @partial(jax.jit, static_argnums=0)
+    def realize(self, key: Array, sigma: float | Array) -> Realization:
+        data_key, fit_key = jax.random.split(key)
+        sim = self.simulate(data_key, sigma)
+        return Realization(fit_key, cj.summarize(sim.x, sim.y), sim.coef, sim.centers)
+
+    @partial(jax.jit, static_argnums=(0, 4))
+    def chunk(self, key: Array, sigma: float, start: int, size: int) -> Realization:
+        """Return realizations `start` to `start + size`. Each depends on its number alone."""
+        return jax.vmap(lambda number: self.realize(jax.random.fold_in(key, number), sigma))(
+            start + jnp.arange(size)
+        )
+
+    def chunks(self, key: Array, sigma: float, total: int, size: int) -> list[Realization]:
+        """Return at least `total` realizations, in chunks of one shape so that all compile once."""
+        return [self.chunk(key, sigma, start, size) for start in range(0, total, size)]
+
+
+def batched(measure: Callable[[Realization], Any]) -> Callable[[Sequence[Realization], int], Any]:
+    """Turn a function of one realization into one of the first `total` in a list of chunks."""
+    program = jax.jit(jax.vmap(measure))
+
+    def over(chunks: Sequence[Realization], total: int) -> Any:
+        needed = -(-total // len(chunks[0].coef))
+        parts = [jax.device_get(program(chunk)) for chunk in chunks[:needed]]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:total], *parts)
+
+    return over
