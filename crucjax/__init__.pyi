@@ -1,0 +1,33 @@
+from .core.fit import Fit as Fit
+from .core.fit import predict as predict
+from .core.stats import Stats as Stats
+from .core.stats import merge as merge
+from .core.stats import sse as sse
+from .core.status import Status as Status
+from .core.status import explain as explain
+from .core.summarize import summarize as summarize
+from .methods.collective import collective as collective
+from .methods.curds_whey import curds_whey as curds_whey
+from .methods.curds_whey import curds_whey_path as curds_whey_path
+from .methods.em import EMFit as EMFit
+from .methods.em import em as em
+from .methods.individual import individual as individual
+from .methods.kmeans import KMeansFit as KMeansFit
+from .methods.kmeans import kmeans as kmeans
+from .methods.local import LocalFit as LocalFit
+from .methods.local import local as local
+from .methods.local import local_path as local_path
+from .methods.soft_local import soft_local as soft_local
+from .methods.svt import SVTFit as SVTFit
+from .methods.svt import svt as svt
+from .selection.choose import Choice as Choice
+from .selection.choose import choose_max_sse as choose_max_sse
+from .selection.choose import choose_n_clusters as choose_n_clusters
+from .selection.choose import choose_n_neighbors as choose_n_neighbors
+from .selection.folds import summarize_folds as summarize_folds
+from .simulation import Simulation as Simulation
+from .simulation import simulate as simulate
+from .tables.ranking import RankingData as RankingData
+from .tables.ranking import read_ranking as read_ranking
+
+__version__: str

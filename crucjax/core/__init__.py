@@ -1,0 +1,1 @@
+"""Pure JAX numerics that every method shares."""

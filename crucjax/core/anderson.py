@@ -1,0 +1,49 @@
+"""Anderson acceleration: mix the last few steps of an iteration so that their residuals cancel."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from crucjax.core.arrays import eps, matmul, ratio
+from crucjax.core.batching import flat_batch
+from crucjax.core.elimination import eliminate
+from crucjax.core.pytrees import record
+
+_eliminate = flat_batch(eliminate)
+
+
+@record
+class Memory:
+    """The last step, and the differences between the steps before it."""
+
+    image: Float[Array, " n"]
+    residual: Float[Array, " n"]
+    image_changes: Float[Array, "depth n"]
+    residual_changes: Float[Array, "depth n"]  # each of unit length, or zero
+    n_seen: Int[Array, ""]
+
+
+def forget(like: Float[Array, " n"], depth: int) -> Memory:
+    """A memory that holds nothing."""
+    blank = jnp.zeros((depth, len(like)), like.dtype)
+    return Memory(jnp.zeros_like(like), jnp.zeros_like(like), blank, blank, jnp.int32(0))
+
+
+def extrapolate(memory: Memory, image: Array, residual: Array) -> tuple[Array, Memory]:
+    """The next point to try, given `image = f(point)` and `residual = image − point`.
+
+    Setting `n_seen` to 0 restarts it.
+    """
+    depth = len(memory.image_changes)
+    slot = (memory.n_seen - 1) % depth
+    change = residual - memory.residual
+    scale = ratio(1, jnp.linalg.norm(change))
+    residuals = memory.residual_changes.at[slot].set(change * scale)
+    images = memory.image_changes.at[slot].set((image - memory.image) * scale)
+
+    known = jnp.arange(depth, dtype=jnp.int32) < memory.n_seen
+    overlap = jnp.where(known[:, None] & known[None], matmul(residuals, residuals.T), 0)
+    overlap += 100 * eps(image.dtype) * jnp.eye(depth, dtype=image.dtype)
+    target = jnp.where(known, matmul(residuals, residual), 0)
+    mixture = _eliminate(overlap[None], target[None])[0][0]
+    following = image - matmul(mixture, images)
+    return following, Memory(image, residual, images, residuals, memory.n_seen + 1)

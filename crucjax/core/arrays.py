@@ -1,0 +1,61 @@
+"""Small array operations with the precision and the gradients that the methods need."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
+
+
+def eps(dtype: DTypeLike) -> float:
+    """The relative rounding error of `dtype`."""
+    return float(jnp.finfo(dtype).eps)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """`a @ b` at full precision, which float32 does not get by default on GPU and TPU."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def matvec(matrix: Float[Array, "... i j"], vector: Float[Array, "... j"]) -> Array:
+    """Many small matrix-vector products. As a fused sum they beat a batched `dot`."""
+    return jnp.sum(matrix * vector[..., None, :], axis=-1)
+
+
+def dot(a: Float[Array, "... d"], b: Float[Array, "... d"]) -> Array:
+    """Inner products along the last axis."""
+    return jnp.sum(a * b, axis=-1)
+
+
+def diagonal(matrix: Float[Array, "... d d"]) -> Float[Array, "... d"]:
+    """The diagonals of a stack of matrices."""
+    size = matrix.shape[-1]
+    flat = matrix.reshape(*matrix.shape[:-2], size * size)
+    return lax.slice_in_dim(flat, 0, None, size + 1, axis=-1)
+
+
+def identity_like(matrix: Float[Array, "... d d"]) -> Array:
+    """The identity, with as many axes as `matrix`."""
+    return lax.broadcast_to_rank(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.ndim)
+
+
+def ratio(numerator: Array | float, denominator: Array) -> Array:
+    """The quotient, or 0 where the denominator is 0. NaN stays NaN, and gradients stay finite."""
+    zero = denominator == 0
+    return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
+
+
+def at_least(value: Array, floor: Array | float) -> Array:
+    """Lift a value that only rounding can push below `floor`, and keep its derivative."""
+    return lax.stop_gradient(jnp.maximum(value, floor)) + (value - lax.stop_gradient(value))
+
+
+@jax.custom_jvp
+def first_order_only(value: Array) -> Array:
+    """Mark an input of a derivative rule that would be wrong if it were differentiated again."""
+    return value
+
+
+@first_order_only.defjvp
+def _refuse(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    raise NotImplementedError("svt has first derivatives only.")

@@ -1,0 +1,99 @@
+"""Control over how work is batched, whatever `vmap` the caller wraps around it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array
+
+T = TypeVar("T")
+
+
+def flat_batch(function: Callable[..., T]) -> Callable[..., T]:
+    """Make `vmap` lengthen the leading axis of `function`'s arrays, not add another.
+
+    `function` must treat the items along that axis independently. It then sees the true batch,
+    so its blocks keep their size and its branches stay branches. It is not differentiable in
+    reverse mode: call it on stopped gradients, or give it a `custom_jvp`.
+    """
+    wrapped = custom_vmap(function)
+
+    @wrapped.def_vmap
+    def merge_axes(lanes: int, batched: Any, *args: Any) -> tuple[Any, Any]:
+        def flatten(leaf: Array, has_lanes: bool) -> Array:
+            leaf = leaf if has_lanes else jnp.broadcast_to(leaf, (lanes, *leaf.shape))
+            return leaf.reshape(lanes * leaf.shape[1], *leaf.shape[2:])
+
+        out = compiled(*jax.tree.map(flatten, args, tuple(batched)))
+        out = jax.tree.map(lambda leaf: leaf.reshape(lanes, -1, *leaf.shape[1:]), out)
+        return out, jax.tree.map(lambda _: True, out)
+
+    compiled = jax.jit(functools.wraps(function)(lambda *args: wrapped(*args)))
+    return compiled
+
+
+def one_at_a_time(function: Callable[..., T]) -> Callable[..., T]:
+    """Map `function` over the leading axis in a loop, also under `vmap`.
+
+    Every LAPACK call must go through a loop like this. jaxlib 0.10 spreads a batched call over
+    the thread pool that runs the program and waits for it, so a few batched calls in one `jit`
+    can block every thread for ever. A call on one matrix stays on its own thread.
+    """
+    return flat_batch(lambda *args: lax.map(lambda item: function(*item), args))
+
+
+def map_blocks(function: Callable[..., T], block_size: int, *args: Any) -> T:
+    """Apply `function` to blocks of the leading axis, and join the results.
+
+    Blocks are evened out, and the last overlaps the one before, so that nothing is padded.
+    """
+    length = len(jax.tree.leaves(args)[0])
+    n_blocks = -(-length // block_size)
+    if n_blocks <= 1:
+        return function(*args)
+    size = -(-length // n_blocks)
+    size = min(block_size, size + -size % 8)
+    function = jax.jit(function)  # traced once for its shapes and for the loop
+
+    def apply(start: Array | int) -> T:
+        return function(*jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), args))
+
+    def fill(block: Array, out: T) -> T:
+        start = jnp.minimum(block * size, length - size)
+        return jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0),
+            out,
+            apply(start),
+        )
+
+    shapes = jax.eval_shape(apply, 0)
+    blank = jax.tree.map(lambda a: jnp.zeros((length, *a.shape[1:]), a.dtype), shapes)
+    return lax.fori_loop(0, n_blocks, fill, blank)
+
+
+def redo(needed: Array, function: Callable[[Array], T], results: T) -> T:
+    """Replace `results[i]` by `function(i)` wherever `needed[i]`, paying only for those items."""
+
+    def next_item(carry: tuple[Array, T]) -> tuple[Array, T]:
+        pending, results = carry
+        index = jnp.argmax(pending)
+        results = jax.tree.map(lambda old, new: old.at[index].set(new), results, function(index))
+        return pending.at[index].set(False), results
+
+    return lax.while_loop(lambda carry: carry[0].any(), next_item, (needed, results))[1]
+
+
+def when(condition: Array, function: Callable[[T], T], value: T) -> T:
+    """`function(value)` if `condition`, else `value`.
+
+    Under `vmap`, `lax.cond` always runs both branches; this loop runs only if some lane needs it.
+    """
+    return lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.zeros_like(carry[0]), function(carry[1])),
+        (condition, value),
+    )[1]

@@ -1,0 +1,123 @@
+"""Argument checks. What is known while tracing raises; a traced bad value turns into NaN."""
+
+import operator
+from collections.abc import Collection
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array
+
+
+def is_traced(value: Any) -> bool:
+    """Whether `value` is hidden by `jit`, `vmap` or `grad`."""
+    return isinstance(value, jax.core.Tracer)
+
+
+def array(name: str, value: Any) -> Any:
+    """`value` as a real array. Host data stays on the host, where int64 is not yet cut short."""
+    if not isinstance(value, jax.Array):
+        traced = any(is_traced(leaf) for leaf in jax.tree.leaves(value))
+        try:
+            value = jnp.asarray(value) if traced else np.asarray(value)
+        except ValueError as error:
+            raise ValueError(
+                f"{name} is not a rectangular array. For groups of different sizes, stack all "
+                "rows and pass `groups`."
+            ) from error
+    if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        raise TypeError(f"{name} must hold real numbers, but has dtype {value.dtype}.")
+    return value
+
+
+def shape(name: str, value: Any, expected: tuple[Any, ...], meaning: str) -> None:
+    """Raise unless `value` has the shape `expected`, in which None is any size and ... any axes."""
+    try:
+        chex.assert_shape(value, expected)
+    except AssertionError:
+        sizes = ", ".join({None: "any", ...: "..."}.get(size, str(size)) for size in expected)
+        raise ValueError(
+            f"{name} must have shape ({sizes}), that is {meaning}, but has shape {value.shape}."
+        ) from None
+
+
+def count(name: str, value: Any, *, n_groups: int | None = None, least: int = 1) -> int:
+    """A static whole number from `least` up, and at most `n_groups` if that is given."""
+    if is_traced(value):
+        raise TypeError(
+            f"{name} sets the shape of an array, so it cannot be traced. Under jit, list it in "
+            "static_argnames or close over it."
+        )
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be an integer, but got {value!r}.")
+    number = operator.index(value)
+    if n_groups is not None and not least <= number <= n_groups:
+        raise ValueError(
+            f"{name} must be from {least} to the number of groups, {n_groups}, but got {number}."
+        )
+    if number < least:
+        raise ValueError(f"{name} must be at least {least}, but got {number}.")
+    return number
+
+
+def setting(
+    name: str, value: Any, dtype: DTypeLike, *, zero: bool = True, infinite: bool = False
+) -> Array:
+    """A continuous setting as a scalar of `dtype`: positive, or zero or infinite if allowed."""
+    value = array(name, value)
+    shape(name, value, (), "one number (use vmap for several)")
+    valid = (value >= 0 if zero else value > 0) & (infinite | (value < np.inf))
+    if is_traced(value):
+        return jnp.where(valid, value.astype(dtype), jnp.nan)
+    if not valid:
+        allowed = ("" if infinite else "finite and ") + ("at least 0" if zero else "above 0")
+        raise ValueError(f"{name} must be {allowed}, but got {value}.")
+    return value.astype(dtype)
+
+
+def option(name: str, value: Any, allowed: Collection[str]) -> str:
+    """One of a few words."""
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(allowed)}, but got {value!r}.")
+    return value
+
+
+def key(value: Any) -> Array:
+    """One random key, of either the typed or the raw kind."""
+    dtype = getattr(value, "dtype", None)
+    if dtype is not None:
+        typed = jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+        if (typed and value.ndim == 0) or (not typed and dtype == np.uint32 and value.ndim == 1):
+            return value
+    found = type(value).__name__ + (f" of shape {value.shape}" if dtype is not None else "")
+    raise TypeError(f"key must be one random key, such as jax.random.key(0), but got {found}.")
+
+
+def group_indices(groups: Any, n_rows: int, n_groups: int | None, weights: Any = None) -> Any:
+    """Integer indices from 0 to `n_groups` − 1, one a row. Rows of weight 0 may hold any index."""
+    groups = groups if isinstance(groups, jax.Array) else np.asarray(groups)
+    if not jnp.issubdtype(groups.dtype, jnp.integer):
+        raise TypeError(
+            f"groups must hold integer indices, but has dtype {groups.dtype}. Encode other ids "
+            "with numpy.unique(ids, return_inverse=True)."
+        )
+    shape("groups", groups, (n_rows,), "one index for each row of x")
+    if is_traced(groups):
+        return groups
+    indices = np.asarray(groups)
+    limit = np.iinfo(np.int32).max if n_groups is None else n_groups
+    outside = (indices < 0) | (indices.astype(np.uint64) >= limit)
+    if not outside.any():
+        return indices
+    if not is_traced(weights):
+        used = outside if weights is None else outside & (np.asarray(weights) != 0)
+        if used.any():
+            row = int(used.argmax())
+            raise ValueError(
+                f"groups must lie from 0 to {limit - 1}, but row {row} has the group index "
+                f"{indices[row]}. Encode ids with numpy.unique(ids, return_inverse=True)."
+            )
+    return np.where(outside, -1, indices.astype(np.int64))

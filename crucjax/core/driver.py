@@ -1,0 +1,127 @@
+"""The one loop behind every iterative method, and the derivative of where it ends."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int
+
+from crucjax.core import anderson, checks
+from crucjax.core.arrays import eps, ratio
+from crucjax.core.pytrees import record
+from crucjax.core.status import Status, flag, worst
+
+S = TypeVar("S")
+P = TypeVar("P")
+
+# Anderson acceleration on a linear map is GMRES with this many vectors kept.
+_TANGENT_MEMORY = 8
+
+
+@record
+class Stopping:
+    """When a loop ends."""
+
+    tol: Float[Array, ""]
+    max_steps: Int[Array, ""]
+
+
+def stopping(tol: Any, max_steps: Any, dtype: DTypeLike) -> Stopping:
+    """The caller's `tol` and `max_steps`, checked; `tol=None` suits the precision."""
+    if tol is None:
+        tol = 1e-5 if dtype == jnp.float32 else 1e-9
+    if not checks.is_traced(max_steps):
+        max_steps = min(checks.count("max_steps", max_steps), jnp.iinfo(jnp.int32).max)
+    steps = checks.array("max_steps", max_steps).astype(jnp.int32)
+    return Stopping(checks.setting("tol", tol, dtype), steps)
+
+
+@record
+class Run(Generic[S]):
+    """Where a loop stands."""
+
+    state: S
+    change: Float[Array, ""]  # relative, in the last step
+    n_steps: Int[Array, ""]
+
+    def status(self, stop: Stopping) -> Int[Array, ""]:
+        """Why the loop ended."""
+        return worst(
+            flag(~(self.change <= stop.tol), Status.NOT_CONVERGED),
+            flag(jnp.isnan(self.change), Status.NOT_FINITE),
+        )
+
+
+def begin(state: S, dtype: DTypeLike) -> Run[S]:
+    """A run that has taken no step."""
+    return Run(state, jnp.array(jnp.inf, dtype), jnp.int32(0))
+
+
+def iterate(step: Callable[[S], tuple[S, Array]], run: Run[S], stop: Stopping) -> Run[S]:
+    """Repeat `step`, which gives the next state and its relative change, until that is small.
+
+    A change of NaN ends the loop at once, so under `vmap` a broken lane holds no other back.
+    Nothing that `step` reads may carry a gradient: `fixed_point` supplies that afterwards.
+    """
+
+    def unfinished(run: Run[S]) -> Array:
+        return (run.change > stop.tol) & (run.n_steps < stop.max_steps)
+
+    return lax.while_loop(unfinished, lambda run: Run(*step(run.state), run.n_steps + 1), run)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def fixed_point(
+    update: Callable[[P, S], S], params: P, solution: S, converged: Array, stop: Stopping
+) -> S:
+    """Return `solution`, with the derivative that `solution = update(params, solution)` implies.
+
+    The tangent solves `dz = ∂update/∂z·dz + ∂update/∂params·dparams` by products alone, so memory
+    does not depend on the number of steps. It is NaN unless both the fit and that solve converged.
+    `update` may close over no arrays, and the leaves of the state should be of comparable size.
+    """
+    return solution
+
+
+@fixed_point.defjvp
+def _fixed_point_jvp(
+    update: Callable[[Any, Any], Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[Any, Any]:
+    params, _, converged, stop = primals
+    solution = fixed_point(update, *primals)  # called again, so that higher derivatives work
+    flat, unravel = ravel_pytree(solution)
+
+    def flat_update(params: Any, flat: Array) -> Array:
+        return ravel_pytree(update(params, unravel(flat)))[0]
+
+    _, push = jax.jvp(lambda params: flat_update(params, flat), (params,), (tangents[0],))
+    _, jacobian = jax.linearize(lambda flat: flat_update(params, flat), flat)
+    solve = functools.partial(_solve_linear, stop=stop)
+    tangent = lax.custom_linear_solve(lambda v: v - jacobian(v), push, solve, solve)
+    return solution, unravel(tangent * jnp.where(converged, jnp.ones_like(flat), jnp.nan))
+
+
+def _solve_linear(apply: Callable[[Array], Array], rhs: Array, stop: Stopping) -> Array:
+    """The `v` with `apply(v) = rhs`, or NaN if it is not found."""
+    # However loose the fit, a tangent solve that stops early would be wrong with no sign of it.
+    tol = jnp.clip(stop.tol, 100 * eps(rhs.dtype), 1e-4)
+    stop = Stopping(tol, jnp.maximum(stop.max_steps, 100))
+    size = jnp.max(jnp.abs(rhs))
+    unit = ratio(rhs, size)
+
+    def step(state: tuple[Array, Array, anderson.Memory]) -> tuple[Any, Array]:
+        _, guess, memory = state
+        residual = unit - apply(guess)
+        following, memory = anderson.extrapolate(memory, guess + residual, residual)
+        # Rounding in `apply` grows with the guess, but a singular system must not pass by growing.
+        reference = jnp.linalg.norm(unit) + jnp.minimum(jnp.linalg.norm(guess), 100)
+        return (guess + residual, following, memory), ratio(jnp.linalg.norm(residual), reference)
+
+    start = (unit, unit, anderson.forget(unit, _TANGENT_MEMORY))
+    run = iterate(step, begin(start, rhs.dtype), stop)
+    return jnp.where(run.status(stop) == 0, run.state[0] * size, jnp.nan)

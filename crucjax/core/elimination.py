@@ -1,0 +1,60 @@
+"""The fast kernel: solve and invert many small positive definite systems at once."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from crucjax.core.arrays import diagonal
+
+# Above this size LAPACK, one matrix at a time, is the faster.
+_LARGEST_ELIMINATED = 32
+# Numbers in a block: the kernel passes over them d times, so they should stay in cache.
+_BLOCK_NUMBERS = 20_000
+
+
+def block_size(n_features: int) -> int:
+    """How many systems to give `eliminate` in one call."""
+    return max(8, min(256, _BLOCK_NUMBERS // n_features**2 // 8 * 8))
+
+
+def eliminate(
+    matrix: Float[Array, "B d d"], rhs: Float[Array, "B d"]
+) -> tuple[Float[Array, "B d"], Float[Array, "B d d"], Float[Array, "B d"]]:
+    """The solutions, the inverses and the pivots, whose product is the determinant.
+
+    A system that is not positive definite has a pivot that is not positive. Call this only
+    inside `flat_batch`, which keeps `vmap` from batching the LAPACK calls.
+    """
+    if matrix.shape[-1] > _LARGEST_ELIMINATED:
+        return lax.map(lambda system: _by_cholesky(*system), (matrix, rhs))
+    return _by_gauss_jordan(matrix, rhs)
+
+
+def _by_gauss_jordan(matrix: Array, rhs: Array) -> tuple[Array, Array, Array]:
+    """Eliminate in place, with the batch as the last axis so that each operation is a vector one.
+
+    The pivots are Cholesky's, squared. Written as a loop, it compiles in the same time at any d.
+    """
+    size = matrix.shape[-1]
+    rows, columns = jnp.arange(size)[:, None, None], jnp.arange(size + 1)[:, None]
+
+    def clear_column(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, pivots = carry
+        row = lax.dynamic_index_in_dim(table, j, 0, False, allow_negative_indices=False)
+        column = lax.dynamic_index_in_dim(table, j, 1, allow_negative_indices=False)
+        pivot = lax.dynamic_index_in_dim(row, j, 0, allow_negative_indices=False)
+        row = (jnp.where(columns == j, 1, row) / pivot)[None]
+        rest = jnp.where(columns[None] == j, 0, table) - column * row
+        return jnp.where(rows == j, row, rest), jnp.where(rows[:, 0] == j, pivot, pivots)
+
+    table = jnp.moveaxis(jnp.concatenate([matrix, rhs[..., None]], axis=-1), 0, -1)
+    table, pivots = lax.fori_loop(0, size, clear_column, (table, jnp.ones_like(rhs.T)))
+    return table[:, size].T, jnp.moveaxis(table[:, :size], -1, 0), pivots.T
+
+
+def _by_cholesky(matrix: Array, rhs: Array) -> tuple[Array, Array, Array]:
+    factor = lax.linalg.cholesky(matrix)
+    wanted = jnp.column_stack([rhs, jnp.eye(len(rhs), dtype=rhs.dtype)])
+    solved = jax.scipy.linalg.cho_solve((factor, True), wanted)
+    return solved[:, 0], solved[:, 1:], diagonal(factor) ** 2

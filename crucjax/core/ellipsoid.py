@@ -1,0 +1,84 @@
+"""The coefficient matrices within a budget of squared error, and the projection onto them."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from crucjax.core.arrays import dot, eps, first_order_only, matvec, ratio
+from crucjax.core.batching import one_at_a_time
+from crucjax.core.driver import Stopping, begin, iterate
+from crucjax.core.pytrees import record
+from crucjax.core.solve import Solution
+from crucjax.core.stats import Stats, feature_norms
+
+_eigh = one_at_a_time(lax.linalg.eigh)
+
+
+@record
+class Ellipsoid:
+    """All G with `Σ (g_m − ĥ_m)ᵀ A_m (g_m − ĥ_m) ≤ slack`. Only the first three carry gradients."""
+
+    gram: Float[Array, "M d d"]
+    moment: Float[Array, "M d"]
+    slack: Float[Array, ""]
+    center: Float[Array, "M d"]  # ĥ
+    axes: Float[Array, "M d d"]  # the eigenvectors of each A_m, as columns
+    curvatures: Float[Array, "M d"]  # and its eigenvalues
+
+
+def ellipsoid(stats: Stats, own: Solution, slack: Array) -> Ellipsoid:
+    """The matrices whose squared error is at most `slack` above that of the `own` fits."""
+    # With the largest features first, `eigh` keeps the small eigenvalues of a badly scaled matrix.
+    order = jnp.argsort(-feature_norms(stats))
+    gram = lax.stop_gradient(stats.gram)[:, order][:, :, order]
+    axes, curvatures = _eigh(jnp.where(jnp.isfinite(gram), gram, 0))
+    null = jnp.arange(stats.n_features, dtype=jnp.int32)[None] < (len(order) - own.rank)[:, None]
+    curvatures = jnp.where(null, 0, jnp.maximum(curvatures, 0))
+    center = lax.stop_gradient(own.coef)
+    return Ellipsoid(stats.gram, stats.moment, slack, center, axes[:, order.argsort()], curvatures)
+
+
+@jax.custom_jvp
+def project(region: Ellipsoid, point: Float[Array, "M d"]) -> Float[Array, "M d"]:
+    """The nearest matrix in `region`: `(I + μA_m)⁻¹(point_m + μb_m)`, with μ just large enough."""
+    return _project(region, point)[0]
+
+
+def _project(region: Ellipsoid, point: Array) -> tuple[Array, Array, Array]:
+    """The projection, its offset from the center along the axes, and μ."""
+    offset = matvec(region.axes.mT, point - region.center)
+    excess = region.curvatures * offset**2
+
+    # Newton's method on 1/√excess, which is concave in μ, rises to the root without overshooting.
+    def newton(multiplier: Array) -> tuple[Array, Array]:
+        damping = 1 / (1 + multiplier * region.curvatures)
+        left = excess * damping**2
+        rate = (ratio(left, left.sum()) * region.curvatures * damping).sum()
+        overshoot = jnp.maximum(jnp.sqrt(ratio(left.sum(), region.slack)) - 1, 0)
+        return multiplier + ratio(overshoot, rate), overshoot
+
+    # Convergence is quadratic, so the step after this tolerance is met lands within rounding.
+    stop = Stopping(jnp.array(eps(point.dtype) ** 0.7, point.dtype), jnp.int32(100))
+    multiplier = iterate(newton, begin(jnp.zeros((), point.dtype), point.dtype), stop).state
+    offset /= 1 + multiplier * region.curvatures
+    nearest = region.center + matvec(region.axes, offset)
+    return jnp.where(multiplier == 0, point, nearest), offset, multiplier
+
+
+@project.defjvp
+def _project_jvp(
+    primals: tuple[Ellipsoid, Array], tangents: tuple[Ellipsoid, Array]
+) -> tuple[Array, Array]:
+    """Differentiate the optimality conditions, and so avoid the derivative of `eigh`."""
+    (region, point), (d_region, d_point) = primals, tangents
+    nearest, offset, multiplier = _project(region, first_order_only(point))
+    damping = 1 / (1 + multiplier * region.curvatures)
+    normal = region.curvatures * offset
+
+    d_image, away = matvec(d_region.gram, nearest), nearest - region.center
+    d_excess = dot(away, d_image + matvec(d_region.gram, region.center) - 2 * d_region.moment).sum()
+    free = damping * matvec(region.axes.mT, d_point + multiplier * (d_region.moment - d_image))
+    overshoot = (normal * free).sum() + (d_excess - d_region.slack) / 2
+    stiffness = jnp.where(multiplier == 0, 0, (normal**2 * damping).sum())
+    return nearest, matvec(region.axes, free - overshoot * ratio(damping * normal, stiffness))

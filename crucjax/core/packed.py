@@ -1,0 +1,110 @@
+"""Statistics laid out so that scoring centers, and pooling groups, are one matmul each."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from crucjax.core.arrays import at_least, dot, eps, matmul, matvec
+from crucjax.core.pytrees import record
+from crucjax.core.solve import least_squares
+from crucjax.core.stats import Stats, feature_norms, total
+
+
+@record
+class Packed:
+    """One row for each group, from which `SSE_m(h) = rss_m + table_m·terms(h)`.
+
+    `rss_m` is the error of the group's own fit, and the rest is the *excess* of `h`. The excess is
+    expanded about the fit on all rows, not about zero, and never involves `yᵀy`. So a large signal
+    that all groups share cancels once, and does not decide which center a group prefers.
+    """
+
+    table: Float[Array, "M columns"]  # upper XᵀX, Xᵀ(y − X·origin), offset, Xᵀy, yᵀy, count
+    origin: Float[Array, " d"]
+    own: Float[Array, "M d"]  # each group's own estimate
+    units: Float[Array, " d"]  # makes coefficients dimensionless
+    rss: Float[Array, ""]  # summed over groups, like the rest
+    spread: Float[Array, ""]  # squared error of `origin`: positive, and the unit of all errors
+    energy: Float[Array, ""]
+    count: Float[Array, ""]
+
+    @property
+    def present(self) -> Bool[Array, " M"]:
+        """Which groups have rows."""
+        return self.table[:, -1] != 0
+
+    @property
+    def floor(self) -> Float[Array, ""]:
+        """The least total squared error that rounding lets us tell from none."""
+        return 16 * eps(self.spread.dtype) * self.spread
+
+    @property
+    def jitter(self) -> Float[Array, ""]:
+        """The squared change in all predictions that rounding alone can cause."""
+        return (16 * eps(self.energy.dtype)) ** 2 * self.energy
+
+    def terms(self, centers: Float[Array, "K d"]) -> Float[Array, "K columns"]:
+        """What to multiply a row of the table by, for its excess error under each center."""
+        shift = centers - self.origin[None]
+        i, j = np.triu_indices(len(self.origin))
+        square = shift[:, i] * shift[:, j] * np.where(i == j, 1, 2).astype(shift.dtype)[None]
+        ones = jnp.ones_like(shift[:, :1])
+        terms = jnp.concatenate([square, -2 * shift, ones], axis=1)
+        return jnp.pad(terms, ((0, 0), (0, len(self.origin) + 2)))
+
+    def excess(self, centers: Float[Array, "K d"]) -> Float[Array, "K M"]:
+        """How much worse each center fits each group than the group's own estimate does."""
+        return matmul(self.terms(centers), self.table.T)
+
+    def pool(self, weights: Float[Array, "K M"]) -> Float[Array, "K columns"]:
+        """Weighted sums of the groups' rows of the table."""
+        return matmul(weights, self.table)
+
+    def unpack(self, rows: Float[Array, "K columns"]) -> Stats:
+        """The statistics in rows of the table, or in sums of them."""
+        size = len(self.origin)
+        gram = unfold(rows, size)
+        return Stats(gram, rows[:, -size - 2 : -2], rows[:, -2], rows[:, -1])
+
+    def change(self, clusters: Stats, old: Array, new: Array) -> Float[Array, ""]:
+        """The relative change of the centers, measured by the predictions for their own rows."""
+        moved = dot(new - old, matvec(clusters.gram, new - old)).sum()
+        size = jnp.minimum(dot(new, clusters.moment).sum(), self.spread)
+        return jnp.sqrt(jnp.maximum(moved - self.jitter, 0) / jnp.maximum(size, self.floor))
+
+
+def fold(gram: Float[Array, "M d d"]) -> Array:
+    """The upper triangles, row by row."""
+    i, j = np.triu_indices(gram.shape[-1])
+    return gram[:, i, j]
+
+
+def unfold(rows: Array, size: int) -> Float[Array, "M d d"]:
+    """The symmetric matrices whose upper triangles begin `rows`."""
+    places = np.zeros((size, size), np.int32)
+    i, j = np.triu_indices(size)
+    places[i, j] = places[j, i] = np.arange(len(i))
+    return rows[:, places]
+
+
+def pack(stats: Stats) -> Packed:
+    """Lay `stats` out. The errors that come of it do not depend on the origin or the offsets."""
+    fixed, rounding = lax.stop_gradient(stats), eps(stats.dtype)
+    both = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), fixed, total(fixed))
+    estimates = least_squares(both).coef
+    own, origin = estimates[:-1], estimates[-1]
+
+    moment = stats.moment - matvec(stats.gram, origin[None])
+    errors = stats.energy - dot(origin[None], stats.moment + moment)
+    most = jnp.maximum(errors, 0) + 8 * rounding * stats.energy
+    offset = lax.stop_gradient(jnp.clip(dot(own - origin[None], moment), 0, most))
+    columns = [offset[:, None], stats.moment, stats.energy[:, None], stats.count[:, None]]
+    table = jnp.concatenate([fold(stats.gram), moment, *columns], axis=1)
+
+    rss, energy = at_least((errors - offset).sum(), 0), fixed.energy.sum()
+    spread = jnp.where(energy == 0, 1, lax.stop_gradient(rss) + offset.sum() + rounding * energy)
+    units = feature_norms(stats) / jnp.sqrt(spread)
+    count = jnp.where(fixed.count.sum() == 0, 1, stats.count.sum())
+    return Packed(table, origin, own, units, rss, spread, energy, count)

@@ -1,0 +1,105 @@
+"""The sums that stand in for a group's rows, and the arithmetic on them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from crucjax.core import checks
+from crucjax.core.arrays import at_least, diagonal, dot, matvec
+from crucjax.core.pytrees import add, record
+
+
+@record
+class Stats:
+    """All that any method needs to know about each group's rows.
+
+    Attributes:
+        gram: `XᵀX` for each group.
+        moment: `Xᵀy`.
+        energy: `yᵀy`.
+        count: The number of rows, or the sum of their weights.
+    """
+
+    gram: Float[Array, "M d d"]
+    moment: Float[Array, "M d"]
+    energy: Float[Array, " M"]
+    count: Float[Array, " M"]
+
+    @property
+    def n_groups(self) -> int:
+        """M, the number of groups."""
+        return self.moment.shape[-2]
+
+    @property
+    def n_features(self) -> int:
+        """d, the number of features."""
+        return self.moment.shape[-1]
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        """The floating-point type of the sums, and of every fit made from them."""
+        return jax.dtypes.canonicalize_dtype(self.moment.dtype)
+
+
+def check_stats(stats: Any, name: str = "stats", *, folds: bool = False) -> None:
+    """Raise unless `stats` is one data set's `Stats`, or with `folds` a stack of its folds."""
+    maker = "summarize_folds" if folds else "summarize"
+    if not isinstance(stats, Stats):
+        raise TypeError(f"{name} must be the Stats from {maker}, but got {type(stats).__name__}.")
+    lead, axes = ((None,), "folds, groups") if folds else ((), "groups")
+    hint = f"as {maker} gives (use vmap for a batch of data sets)"
+    checks.shape(f"{name}.moment", stats.moment, (*lead, None, None), f"({axes}, features) {hint}")
+    *sizes, d = stats.moment.shape
+    checks.shape(f"{name}.gram", stats.gram, (*sizes, d, d), f"({axes}, features, features)")
+    checks.shape(f"{name}.energy", stats.energy, tuple(sizes), f"({axes})")
+    checks.shape(f"{name}.count", stats.count, tuple(sizes), f"({axes})")
+
+
+def merge(stats_a: Stats, stats_b: Stats) -> Stats:
+    """The statistics of two sets of rows of the same groups, taken together."""
+    check_stats(stats_a, "stats_a")
+    check_stats(stats_b, "stats_b")
+    checks.shape(
+        "stats_b.moment", stats_b.moment, stats_a.moment.shape, "stats_a's (groups, features)"
+    )
+    return _merge(stats_a, stats_b)
+
+
+_merge = jax.jit(add)
+
+
+def sse(stats: Stats, coef: Float[ArrayLike, "... M d"]) -> Float[Array, "... M"]:
+    """Each group's sum of squared errors under `coef`, on the rows that `stats` sums up.
+
+    Leading axes of `coef`, such as those of a path, carry over. The result is never negative,
+    and is exact to about `yᵀy` times the precision of the dtype.
+    """
+    check_stats(stats)
+    coef = checks.array("coef", coef)
+    checks.shape("coef", coef, (..., *stats.moment.shape), "(groups, features)")
+    return _sse(stats, coef)
+
+
+@jax.jit
+def _sse(stats: Stats, coef: Array) -> Array:
+    coef = coef.astype(stats.dtype)
+    stats = jax.tree.map(lambda leaf: lax.expand_dims(leaf, range(coef.ndim - 2)), stats)
+    return at_least(stats.energy + dot(coef, matvec(stats.gram, coef) - 2 * stats.moment), 0)
+
+
+def total(stats: Stats) -> Stats:
+    """All groups pooled into one."""
+    return jax.tree.map(lambda leaf: leaf.sum(0, keepdims=True), stats)
+
+
+def feature_norms(stats: Stats) -> Float[Array, " d"]:
+    """Each feature's Euclidean norm over all finite groups; 1 for a feature that is always 0.
+
+    Coefficients times these are in the target's units, so they can be compared with each other.
+    """
+    squares = lax.stop_gradient(diagonal(stats.gram))
+    squares = jnp.where(jnp.isfinite(squares), squares, 0).sum(0)
+    return jnp.where(squares > 0, jnp.sqrt(squares), 1)

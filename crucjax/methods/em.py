@@ -1,0 +1,134 @@
+"""Expectation maximization (EM): a mixture of regressions, one cluster for each whole group."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from crucjax.core import squarem
+from crucjax.core.arrays import dot, matmul
+from crucjax.core.driver import Stopping, fixed_point
+from crucjax.core.mixture import (
+    ClusteredFit,
+    Mixture,
+    cluster_status,
+    group_shares,
+    mixture,
+    objective_rounding,
+    posterior,
+)
+from crucjax.core.packed import Packed, pack
+from crucjax.core.pytrees import record
+from crucjax.core.search import Descent, Plan, make_plan, search
+from crucjax.core.solve import least_squares
+from crucjax.core.squarem import Point
+from crucjax.core.stats import Stats
+from crucjax.core.status import worst
+
+
+@record
+class EMFit(ClusteredFit):
+    """The result of `em`; `coef` is `responsibilities @ centers`.
+
+    Attributes:
+        responsibilities: γ, the probability that each group belongs to each cluster.
+        proportions: p, the clusters' prior probabilities.
+        noise_var: σ², shared by all clusters.
+        log_likelihood: Of all rows, constants included.
+        start_objectives: The log-likelihood that each start reached, before any moves.
+    """
+
+    responsibilities: Float[Array, "M K"]
+    proportions: Float[Array, " K"]
+    noise_var: Float[Array, ""]
+    log_likelihood: Float[Array, ""]
+    start_objectives: Float[Array, " starts"]
+
+
+def em(
+    key: PRNGKeyArray,
+    stats: Stats,
+    n_clusters: int,
+    *,
+    n_starts: int = 8,
+    refine: bool = True,
+    init: Float[ArrayLike, "K d"] | None = None,
+    seeding: str = "greedy",
+    tol: ArrayLike | None = None,
+    max_steps: int = 2000,
+) -> EMFit:
+    """Fit a mixture of regressions by maximum likelihood (EM).
+
+    It alternates `γ_mk ∝ p_k·exp(−SSE_m(h_k) / 2σ²)` with `h_k = (Σ γ_mk A_m)⁻¹ Σ γ_mk b_m`. The
+    paper's plain variant is `n_starts=1, refine=False, seeding="random"`. Gradients are those of
+    the optimum that was found, and are NaN if the fit did not converge.
+
+    Args:
+        key: Draws the starts.
+        stats: From `summarize`.
+        n_clusters: K, from 1 to the number of groups.
+        n_starts: How many starts to try.
+        refine: Whether the best start is followed by moves that drop one center and add another.
+        init: Centers to start from. There is then one start, and no moves.
+        seeding: "greedy" for k-means++ on excess squared error, or "random" for the estimates of
+            groups drawn uniformly.
+        tol: Stop at this relative change of the centers. By default 1e-9, or 1e-5 in float32.
+        max_steps: The most steps from any one start or move.
+    """
+    plan = make_plan(key, stats, n_clusters, n_starts, refine, init, seeding, tol, max_steps)
+    return run_em(stats, plan)
+
+
+@jax.jit
+def run_em(stats: Stats, plan: Plan) -> EMFit:
+    """`em`, with its arguments checked."""
+    data = pack(stats)
+    run, start_objectives = search(descend_em, data, plan)
+    status = run.status(plan.stop)
+    state = fixed_point(_update, data, run.state.state, status == 0, plan.stop)
+
+    responsibilities, objective = _expect(data, state)
+    labels = responsibilities.argmax(0).astype(jnp.int32)
+    constant = data.count / 2 * jnp.log(2 * jnp.pi * data.spread / data.count)
+    return EMFit(
+        coef=matmul(responsibilities.T, state.centers(data)),
+        status=worst(status, run.state.status, cluster_status(data, state, labels, plan.n_active)),
+        n_steps=run.n_steps,
+        centers=state.centers(data),
+        labels=labels,
+        responsibilities=responsibilities.T,
+        proportions=state.proportions,
+        noise_var=state.noise_var(data),
+        log_likelihood=-objective - constant,
+        start_objectives=jax.lax.stop_gradient(-start_objectives - constant),
+    )
+
+
+def _expect(data: Packed, state: Mixture) -> tuple[Float[Array, "K M"], Float[Array, ""]]:
+    """The responsibilities, and minus the log-likelihood up to a constant."""
+    noise_var = state.noise_var(data)
+    scores = -data.excess(state.centers(data)) / (2 * noise_var)
+    responsibilities, evidence = posterior(state.proportions, scores)
+    normalizer = data.count / 2 * jnp.log(noise_var * data.count / data.spread)
+    return responsibilities, normalizer + data.rss / (2 * noise_var) - evidence.sum()
+
+
+def _step(data: Packed, state: Mixture) -> tuple[Point[Mixture], Array]:
+    responsibilities, objective = _expect(data, state)
+    pooled = data.pool(responsibilities)
+    clusters = data.unpack(pooled)
+    solution = least_squares(clusters)
+    excess = dot(data.terms(solution.coef), pooled).sum()
+    following = mixture(data, solution.coef, group_shares(data, responsibilities), excess)
+    point = Point(following, objective, objective_rounding(data, state), solution.status)
+    return point, data.change(clusters, state.centers(data), solution.coef)
+
+
+def _update(data: Packed, state: Mixture) -> Mixture:
+    return _step(data, state)[0].state
+
+
+def descend_em(data: Packed, run: Descent, stop: Stopping) -> Descent:
+    """Accelerated EM steps from `run`."""
+    return squarem.descend(functools.partial(_step, data), run, stop)

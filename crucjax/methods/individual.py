@@ -1,0 +1,24 @@
+"""Individual regression (IR): every group on its own."""
+
+import jax
+from jaxtyping import Array, ArrayLike
+
+from crucjax.core import checks
+from crucjax.core.fit import Fit
+from crucjax.core.solve import least_squares
+from crucjax.core.stats import Stats, check_stats
+
+
+def individual(stats: Stats, *, ridge: ArrayLike = 0.0) -> Fit:
+    """Fit each group on its own rows (IR): `ĥ_m = (A_m + ridge·I)⁻¹ b_m`.
+
+    A singular group gets its minimum-norm solution, which for an empty group is zero.
+    """
+    check_stats(stats)
+    return _individual(stats, checks.setting("ridge", ridge, stats.dtype))
+
+
+@jax.jit
+def _individual(stats: Stats, ridge: Array) -> Fit:
+    solution = least_squares(stats, ridge)
+    return Fit(solution.coef, solution.status)

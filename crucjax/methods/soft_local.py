@@ -1,0 +1,29 @@
+"""Local regression with smooth weights, so that the neighborhood itself has a gradient."""
+
+import jax
+from jaxtyping import Array, ArrayLike
+
+from crucjax.core import checks
+from crucjax.core.fit import Fit
+from crucjax.core.kernel import kernel_pool
+from crucjax.core.solve import least_squares
+from crucjax.core.stats import Stats, check_stats
+
+
+def soft_local(stats: Stats, bandwidth: ArrayLike, *, ridge: ArrayLike = 0.0) -> Fit:
+    """Fit each group m on all rows, those of group j weighted by `exp(−‖ĥ_m − ĥ_j‖² / 2b²)`.
+
+    The ĥ are the `individual` estimates, and the bandwidth b is in their units. A bandwidth of 0
+    gives `individual`, and an infinite one `collective`. Gradients flow through the weights too.
+    Time grows with the square of the number of groups, and memory in step with it.
+    """
+    check_stats(stats)
+    bandwidth = checks.setting("bandwidth", bandwidth, stats.dtype, infinite=True)
+    return _soft_local(stats, bandwidth, checks.setting("ridge", ridge, stats.dtype))
+
+
+@jax.jit
+def _soft_local(stats: Stats, bandwidth: Array, ridge: Array) -> Fit:
+    pooled = kernel_pool(stats, least_squares(stats, ridge).coef, bandwidth)
+    solution = least_squares(pooled, ridge)
+    return Fit(solution.coef, solution.status)

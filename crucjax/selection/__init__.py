@@ -1,0 +1,1 @@
+"""Choosing sizes and budgets from training rows alone."""

@@ -1,0 +1,172 @@
+"""Choose T, K and the SVT budget by the error on held-out folds."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from crucjax.core import checks
+from crucjax.core.arrays import dot, matvec, ratio
+from crucjax.core.driver import Stopping, stopping
+from crucjax.core.fit import Fit
+from crucjax.core.pytrees import record
+from crucjax.core.search import Plan, make_plan
+from crucjax.core.solve import degrees_of_freedom, least_squares, residual_sse
+from crucjax.core.stats import Stats, sse
+from crucjax.core.status import Status, flag, worst
+from crucjax.methods.curds_whey import curds_whey_path
+from crucjax.methods.em import run_em
+from crucjax.methods.kmeans import run_kmeans
+from crucjax.methods.local import local_path
+from crucjax.methods.svt import run_svt
+from crucjax.selection.folds import check_folds, map_folds
+
+_PATHS: dict[str, Callable[[Stats, int], Fit]] = {
+    "local": local_path,
+    "curds_whey": curds_whey_path,
+}
+_CLUSTERINGS: dict[str, Callable[[Stats, Plan], Fit]] = {"em": run_em, "kmeans": run_kmeans}
+
+
+@record
+class Choice:
+    """A setting chosen by cross-validation. It carries no gradient.
+
+    Attributes:
+        best: The candidate with the least error; of equals, the first.
+        candidates: The values tried.
+        errors: Each one's mean squared error on held-out rows.
+        fold_errors: The same, fold by fold.
+        status: The worst status of the best candidate's fits.
+    """
+
+    best: Array
+    candidates: Array
+    errors: Float[Array, " candidates"]
+    fold_errors: Float[Array, "folds candidates"]
+    status: Int[Array, ""]
+
+
+def choose_n_neighbors(folds: Stats, max_neighbors: int, *, method: str = "local") -> Choice:
+    """Choose T from 1 to `max_neighbors`, for "local" or "curds_whey"."""
+    n_groups = check_folds(folds).n_groups
+    max_neighbors = checks.count("max_neighbors", max_neighbors, n_groups=n_groups)
+    return _choose_n_neighbors(folds, max_neighbors, checks.option("method", method, _PATHS))
+
+
+@functools.partial(jax.jit, static_argnames=("max_neighbors", "method"))
+def _choose_n_neighbors(folds: Stats, max_neighbors: int, method: str) -> Choice:
+    def fit_all(training: Stats) -> Fit:
+        path = _PATHS[method](training, max_neighbors)
+        return Fit(path.coef, jnp.full(max_neighbors, path.status))
+
+    return _cross_validate(fit_all, folds, jnp.arange(1, max_neighbors + 1, dtype=jnp.int32))
+
+
+def choose_n_clusters(
+    key: PRNGKeyArray,
+    folds: Stats,
+    max_clusters: int,
+    *,
+    method: str = "em",
+    n_starts: int = 8,
+    refine: bool = True,
+    tol: ArrayLike | None = 1e-5,
+    max_steps: int = 2000,
+) -> Choice:
+    """Choose K from 1 to `max_clusters`, for "em" or "kmeans", whose options these are."""
+    first = check_folds(folds)
+    max_clusters = checks.count("max_clusters", max_clusters, n_groups=first.n_groups)
+    plan = make_plan(key, first, max_clusters, n_starts, refine, None, "greedy", tol, max_steps)
+    return _choose_n_clusters(folds, plan, checks.option("method", method, _CLUSTERINGS))
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def _choose_n_clusters(folds: Stats, plan: Plan, method: str) -> Choice:
+    sizes = jnp.arange(1, plan.n_clusters + 1, dtype=jnp.int32)
+
+    def fit_one(training: Stats, size: Array) -> Fit:
+        fit = _CLUSTERINGS[method](training, dataclasses.replace(plan, n_active=size))
+        return Fit(fit.coef, fit.status)
+
+    return _cross_validate(
+        lambda data: lax.map(functools.partial(fit_one, data), sizes), folds, sizes
+    )
+
+
+def choose_max_sse(
+    folds: Stats,
+    *,
+    tau: ArrayLike = float("inf"),
+    n_budgets: int = 16,
+    tol: ArrayLike | None = 1e-5,
+    max_steps: int = 2000,
+) -> Choice:
+    """Choose the budget of `svt`. The candidates are budgets for the rows of all folds together.
+
+    What carries over from a fold is the slack above the error of `individual`, for each
+    coefficient that it fits. Slacks are spaced evenly in logarithm, from 1/16 of the default to 8
+    times it; or, if there is no default, from 1/1000 of the slack that allows G = 0 to all of it.
+    """
+    dtype = check_folds(folds).dtype
+    tau = checks.setting("tau", tau, dtype, zero=False, infinite=True)
+    stop = stopping(tol, max_steps, dtype)
+    return _choose_max_sse(folds, tau, stop, checks.count("n_budgets", n_budgets, least=2))
+
+
+@functools.partial(jax.jit, static_argnames="n_budgets")
+def _choose_max_sse(folds: Stats, tau: Array, stop: Stopping, n_budgets: int) -> Choice:
+    def tightest(stats: Stats) -> tuple[Array, Array, Array]:
+        own = least_squares(stats)
+        rank = own.rank.sum().astype(stats.dtype)
+        return residual_sse(stats, own).sum(), rank, degrees_of_freedom(stats, own).sum()
+
+    whole = jax.tree.map(lambda leaf: lax.stop_gradient(leaf).sum(0), folds)
+    rss, rank, freedom = tightest(whole)
+    loosest = ratio(whole.energy.sum() - rss, rank)
+    high = jnp.where(freedom > 0, jnp.minimum(8 * ratio(rss, freedom), loosest), loosest)
+    steps = jnp.linspace(-1, 0, n_budgets, dtype=whole.dtype)
+    slacks = high * jnp.where(freedom > 0, 128**steps, 1000**steps)
+
+    def fit_all(training: Stats) -> Fit:
+        rss, rank, _ = tightest(training)
+
+        def fit_one(slack: Array) -> Fit:
+            fit = run_svt(training, rss + slack * rank, tau, stop)
+            return Fit(fit.coef, fit.status)
+
+        return lax.map(fit_one, slacks)
+
+    return _cross_validate(fit_all, folds, rss + slacks * rank)
+
+
+def _cross_validate(fit_all: Callable[[Stats], Fit], folds: Stats, candidates: Array) -> Choice:
+    """Compare the fits, one for each candidate, that `fit_all` makes from each training set."""
+
+    def score(training: Stats, held_out: Stats) -> tuple[Array, Array, Array]:
+        fits = fit_all(training)
+        # Candidates are compared by their difference from the last, in which `yᵀy` does not occur.
+        last = fits.coef[-1]
+        slope = matvec(held_out.gram, last) - held_out.moment
+
+        def difference(coef: Array) -> Array:
+            return dot(coef - last, matvec(held_out.gram, coef - last) + 2 * slope).sum()
+
+        return sse(held_out, last).sum(), lax.map(difference, fits.coef), fits.status
+
+    folds = lax.stop_gradient(folds)
+    base, differences, statuses = map_folds(score, folds)
+    overall = differences.sum(0)
+    best = jnp.where(jnp.isnan(overall), jnp.inf, overall).argmin()
+    errors, rows = jnp.maximum(base[:, None] + differences, 0), folds.count.sum(1)
+    return Choice(
+        best=candidates[best],
+        candidates=candidates,
+        errors=ratio(errors.sum(0), rows.sum()),
+        fold_errors=errors / rows[:, None],
+        status=worst(statuses[:, best], flag(~jnp.isfinite(errors[:, best]), Status.NOT_FINITE)),
+    )
