@@ -68,12 +68,12 @@ def cell(value: Any, digits: int = 4) -> str:
 
 def show(title: str, rows: Sequence[Row], columns: Sequence[str] | None = None) -> None:
     """Print a table at its full width, since a shortened number is a wrong one."""
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for name in (columns := columns or list(rows[0])):
         table.add_column(name, justify="left" if isinstance(rows[0].get(name), str) else "right")
     for row in rows:
         table.add_row(*(cell(row.get(name)) for name in columns))
-    print(f"\n{title}", end="")
+    print(f"\n{title}")
     Console(width=1000, markup=False, highlight=False).print(table)
 
 

@@ -1,6 +1,8 @@
 """The paper's simulated data, and many realizations of it through one compiled program."""
 
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,6 +16,8 @@ import crucjax as cj
 from common.options import Options, Parser, count, require_at_most
 
 DESIGNS = ["equal", "random"]
+# Each thread holds a chunk of data sets in memory.
+_MOST_THREADS = 4
 
 
 def add_size_options(parser: Parser) -> None:
@@ -39,6 +43,9 @@ class Realization(NamedTuple):
     def error(self, coef: Array) -> Array:
         """Return ‖ĥ − h‖² averaged over groups: one number, or one for each step of a path."""
         return jnp.sum((coef - self.coef) ** 2, axis=-1).mean(axis=-1)
+
+
+Measure = Callable[[Realization], Any]
 
 
 @dataclass(frozen=True)
@@ -83,18 +90,37 @@ class Model:
             start + jnp.arange(size)
         )
 
-    def chunks(self, key: Array, sigma: float, total: int, size: int) -> list[Realization]:
-        """Return at least `total` realizations, in chunks of one shape so that all compile once."""
-        return [self.chunk(key, sigma, start, size) for start in range(0, total, size)]
+
+class Study:
+    """Measurements to repeat over realizations, each compiled once for all noise levels.
+
+    Args:
+        measures: By name, a function of one realization, and how many realizations it gets.
+        chunk_size: How many are drawn and measured at once.
+    """
+
+    def __init__(self, measures: Mapping[str, tuple[Measure, int]], chunk_size: int) -> None:
+        self._programs = {name: jax.jit(jax.vmap(f)) for name, (f, _) in measures.items()}
+        self._totals = {name: total for name, (_, total) in measures.items()}
+        self._chunk_size = chunk_size
+
+    def run(self, model: Model, seed: int, snr_db: float) -> dict[str, Any]:
+        """Return each measure's results, with a leading axis of realizations."""
+
+        def measure(start: int) -> dict[str, Any]:
+            chunk = model.chunk(jax.random.key(seed), noise_std(snr_db), start, self._chunk_size)
+            wanted = [name for name, total in self._totals.items() if start < total]
+            return jax.device_get({name: self._programs[name](chunk) for name in wanted})
+
+        # XLA runs programs this small on one core, so chunks go side by side.
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+            starts = range(0, max(self._totals.values()), self._chunk_size)
+            parts = list(pool.map(measure, starts))
+        return {
+            name: _join([part[name] for part in parts if name in part], total)
+            for name, total in self._totals.items()
+        }
 
 
-def batched(measure: Callable[[Realization], Any]) -> Callable[[Sequence[Realization], int], Any]:
-    """Turn a function of one realization into one of the first `total` in a list of chunks."""
-    program = jax.jit(jax.vmap(measure))
-
-    def over(chunks: Sequence[Realization], total: int) -> Any:
-        needed = -(-total // len(chunks[0].coef))
-        parts = [jax.device_get(program(chunk)) for chunk in chunks[:needed]]
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:total], *parts)
-
-    return over
+def _join(parts: Sequence[Any], total: int) -> Any:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:total], *parts)

@@ -6,7 +6,7 @@ from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
@@ -14,7 +14,7 @@ from scipy.optimize import linear_sum_assignment
 import crucjax as cj
 from common.options import Options
 from common.report import Row, count_statuses, mean_and_se, progress
-from common.simulation import Model, Realization, batched, noise_std
+from common.simulation import Model, Realization, Study, noise_std
 
 # A run is at a wrong optimum if it ends this far below EM started from the true centers.
 WRONG_NATS = 2.0
@@ -46,7 +46,7 @@ CONTENDERS = [
     Contender("CW", lambda data, options: cj.curds_whey_path(data.stats, options.max_neighbors)),
     Contender("LoR", lambda data, options: cj.local_path(data.stats, options.max_neighbors)),
     Contender("EM from truth", lambda data, options: _em(data, options, init=data.centers)),
-    Contender("EM plain", partial(_em, n_starts=1, refine=False, seeding="random"), costly=True),
+    Contender("EM plain", partial(_em, n_starts=1, refine=False, seeding="random")),
 ]
 
 
@@ -63,7 +63,7 @@ def _measure(contender: Contender, options: Options, data: Realization) -> Outco
     fit = contender.fit(data, options)
     if not contender.name.startswith("EM"):
         return Outcome(data.error(fit.coef), fit.status, None, None)
-    distances = jax.numpy.linalg.norm(data.centers[:, None] - fit.centers, axis=-1)
+    distances = jnp.linalg.norm(data.centers[:, None] - fit.centers, axis=-1)
     return Outcome(data.error(fit.coef), fit.status, fit.log_likelihood, distances)
 
 
@@ -117,18 +117,13 @@ def sweep(options: Options) -> tuple[list[Row], list[Row]]:
 
     All methods see the same data sets, and all noise levels scale the same noise.
     """
-    programs = [batched(partial(_measure, contender, options)) for contender in CONTENDERS]
+    totals = {False: options.realizations, True: options.costly}
+    measures = {c.name: (partial(_measure, c, options), totals[c.costly]) for c in CONTENDERS}
+    study = Study(measures, options.chunk)
     errors, outages = [], []
-    key = jax.random.key(options.seed)
     for design, snr in progress(list(product(options.designs, options.snr)), "Noise levels"):
         model, sigma = Model.from_options(options, design), noise_std(snr)
-        chunks = model.chunks(key, sigma, options.realizations, options.chunk)
-        outcomes = {
-            contender.name: program(
-                chunks, options.costly if contender.costly else options.realizations
-            )
-            for contender, program in zip(CONTENDERS, programs, strict=True)
-        }
+        outcomes = study.run(model, options.seed, snr)
         asymptote = sigma**2 * model.n_features * model.n_clusters / model.n_groups / model.n_rows
         for name, outcome in outcomes.items():
             place = {"design": design, "snr_db": snr, "method": name}

@@ -190,8 +190,6 @@ def test_an_archive_is_recognized(write, tmp_path):
             read_ranking(tmp_path / name)
 
 
-def test_the_reader_does_not_import_jax():
-    # Run by path: importing the package itself is allowed to load JAX.
-    code = "import runpy, sys; runpy.run_path(sys.argv[1]); assert 'jax' not in sys.modules"
-    source = sys.modules[read_ranking.__module__].__file__
-    assert subprocess.run([sys.executable, "-c", code, source], timeout=60).returncode == 0
+def test_reading_does_not_import_jax(write):
+    code = "import crucjax, sys; crucjax.read_ranking(sys.argv[1]); assert 'jax' not in sys.modules"
+    assert subprocess.run([sys.executable, "-c", code, write(TEXT)], timeout=60).returncode == 0

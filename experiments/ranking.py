@@ -1,0 +1,104 @@
+"""The paper's real-data protocol, on a LETOR or SVMlight ranking file.
+
+A group is a query, a row a document, and the target a relevance grade. Reports each method's test
+MSE, classification error and run time (from training rows to coefficients, at the chosen size),
+then checks whether the features are clustered. Writes ranking.png from ranking.csv and
+ranking_features.csv, and ranking_splits.csv.
+"""
+
+from pathlib import Path
+
+import numpy as np
+from common import protocol, queries
+from common.figures import panels, save
+from common.options import Options, Parser, at_least, count, finite, positive, run
+from common.report import Row, distinct, select, show, write_csv
+from common.spectrum import check_features
+
+import crucjax as cj
+
+WHERE = """name a ranking file, plain or gzipped, with lines like `2 qid:7 1:0.5 3:0.25`.
+The paper's is set 1 of the Yahoo Learning to Rank Challenge (Webscope data set C14), which needs
+a licence from Yahoo. Microsoft Research gives out LETOR 3.0 and 4.0 (OHSUMED, MQ2007, MQ2008; use
+--cut 1.5) and MSLR-WEB10K:
+  https://www.microsoft.com/en-us/research/project/letor-learning-rank-information-retrieval/
+  https://www.microsoft.com/en-us/research/project/mslr/"""
+TUNING = {
+    "train": "T, K and SVT's budget chosen by cross-validation on training rows",
+    "test": "T, K and SVT's budget chosen on the TEST rows, as in the paper: errors are optimistic",
+}
+NEIGHBORHOOD = 10
+
+
+def parse() -> Options:
+    parser = Parser(__doc__)
+    parser.add_argument("file", nargs="?", type=Path, metavar="FILE", help="a ranking file")
+    queries.add_protocol_options(parser)
+    parser.option("--cut", finite, 2.5, "grades and predictions above this count as relevant")
+    words = "rows on which sizes are chosen; the paper uses the test rows"
+    parser.option("--tune", str, "train", words, choices=list(TUNING))
+    parser.option("--folds", at_least(2), 5, "folds of cross-validation")
+    parser.option("--max-neighbors", count, 100, "the largest T tried")
+    parser.option("--max-clusters", count, 8, "the largest K tried")
+    parser.option("--tol", positive, 1e-4, "tolerance of EM and KM within cross-validation")
+    options = parser.parse(splits=2, projection=3, folds=2, max_neighbors=10, max_clusters=2)
+    if options.file is None:
+        parser.error(WHERE)
+    return options
+
+
+def measure(data: queries.Queries, options: Options) -> tuple[list[Row], list[Row]]:
+    protocol.warn_of_empty_class(data.rows.y, options.cut)
+    runs = protocol.evaluate(data, options)
+    stats = cj.summarize(*queries.split(data, options, 0)[0], n_groups=len(data.ids))
+    neighbors = cj.local(stats, min(NEIGHBORHOOD, len(data.ids))).neighbors
+    return runs, check_features(data, np.asarray(neighbors), options.seed)
+
+
+def draw(table: list[Row], spectra: list[Row], title: str, options: Options) -> None:
+    figure, grid = panels(2, 2)
+    labels = {
+        "mse": "test MSE",
+        "classification_error": f"classification error at a cut of {options.cut:g}",
+        "seconds": "seconds per fit",
+    }
+    for axes, (name, label) in zip(grid.flat, labels.items(), strict=False):
+        values, errors = np.array([(row[name], row[f"{name}_se"]) for row in table]).T
+        axes.errorbar(distinct(table, "method"), values, 2 * errors, fmt="ko", ms=4, capsize=4)
+        spread = values.min() > 0 and values.max() > 5 * values.min()
+        axes.set(xlabel="method", ylabel=label, yscale="log" if spread else "linear")
+    for name, label, look in [
+        ("second_eigenvalue", "the file's features", {"color": "0.6"}),
+        (
+            "gaussian_second_eigenvalue",
+            "one Gaussian like them",
+            {"color": "k", "histtype": "step"},
+        ),
+    ]:
+        grid[1, 1].hist([row[name] for row in spectra], 100, (0, 1), label=label, **look)
+    grid[1, 1].set(xlabel="second eigenvalue in a query's neighborhood", ylabel="queries")
+    save(figure, options.out / "ranking.png", f"{title}\nBars: ±2 standard errors over splits.")
+
+
+def main() -> None:
+    options = parse()
+    data = queries.load(options)
+    runs, spectra = measure(data, options)
+    table = [protocol.average(select(runs, method=name)) for name in distinct(runs, "method")]
+    write_csv(options.out / "ranking.csv", table)
+    write_csv(options.out / "ranking_splits.csv", runs)
+    write_csv(options.out / "ranking_features.csv", spectra)
+    title = f"{options.file.name}: {data}, {options.splits} splits\n{TUNING[options.tune]}"
+    draw(table, spectra, title, options)
+    hidden = ("classification_error_se", "seconds_se", "tuned_on")
+    show(title, table, [name for name in table[0] if name not in hidden])
+    check = [
+        {"features": label, "median": np.nanmedian(values), "largest": np.nanmax(values)}
+        for label, name in [("the file's", ""), ("one Gaussian like them", "gaussian_")]
+        for values in [[row[f"{name}second_eigenvalue"] for row in spectra]]
+    ]
+    show("Second eigenvalue in a query's neighborhood: 1 is clustered; the paper saw ≤ 0.23", check)
+
+
+if __name__ == "__main__":
+    run(main)
