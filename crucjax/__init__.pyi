@@ -29,5 +29,7 @@ from .simulation import Simulation as Simulation
 from .simulation import simulate as simulate
 from .tables.ranking import RankingData as RankingData
 from .tables.ranking import read_ranking as read_ranking
+from .training import Training as Training
+from .training import train as train
 
 __version__: str
