@@ -1,0 +1,35 @@
+"""Tests run in float64 with strict rank promotion, unless they ask for `x64_off`."""
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+pytest.register_assert_rewrite("support")
+
+
+def pytest_configure(config):
+    """Under `-n`, keep each `xdist_group` on one worker, so that its programs compile once."""
+    if config.getoption("dist") == "load":
+        config.option.dist = "loadgroup"
+    if hasattr(config, "workerinput"):
+        config.option.loadgroup = True
+
+
+@pytest.fixture
+def x64_off():
+    """JAX as it comes, with no 64-bit types at all."""
+    with jax.enable_x64(False):
+        yield
