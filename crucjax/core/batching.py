@@ -10,6 +10,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
+from crucjax.core.pytrees import put
+
 T = TypeVar("T")
 
 
@@ -81,8 +83,7 @@ def redo(needed: Array, function: Callable[[Array], T], results: T) -> T:
     def next_item(carry: tuple[Array, T]) -> tuple[Array, T]:
         pending, results = carry
         index = jnp.argmax(pending)
-        results = jax.tree.map(lambda old, new: old.at[index].set(new), results, function(index))
-        return pending.at[index].set(False), results
+        return pending.at[index].set(False), put(results, index, function(index))
 
     return lax.while_loop(lambda carry: carry[0].any(), next_item, (needed, results))[1]
 

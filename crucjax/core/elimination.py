@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from crucjax.core.arrays import diagonal
+from crucjax.core.arrays import diagonal, matmul
+from crucjax.core.batching import flat_batch, map_blocks
 
 # Above this size LAPACK, one matrix at a time, is the faster.
 _LARGEST_ELIMINATED = 32
@@ -29,6 +30,28 @@ def eliminate(
     if matrix.shape[-1] > _LARGEST_ELIMINATED:
         return lax.map(lambda system: _by_cholesky(*system), (matrix, rhs))
     return _by_gauss_jordan(matrix, rhs)
+
+
+@jax.custom_jvp
+def invert(matrix: Float[Array, "B d d"]) -> tuple[Float[Array, "B d d"], Float[Array, " B"]]:
+    """The inverses and log-determinants of matrices that are known to be positive definite."""
+    return _invert_batch(matrix)
+
+
+@invert.defjvp
+def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, ...], ...]:
+    inverse, logdet = invert(*primals)
+    d_logdet = (inverse * tangents[0]).sum((1, 2))
+    return (inverse, logdet), (-matmul(matmul(inverse, tangents[0]), inverse), d_logdet)
+
+
+@flat_batch
+def _invert_batch(matrix: Array) -> tuple[Array, Array]:
+    def invert_block(block: Array) -> tuple[Array, Array]:
+        _, inverse, pivots = eliminate(block, jnp.zeros_like(block[:, 0]))
+        return inverse, jnp.log(pivots).sum(1)
+
+    return map_blocks(invert_block, block_size(matrix.shape[-1]), matrix)
 
 
 def _by_gauss_jordan(matrix: Array, rhs: Array) -> tuple[Array, Array, Array]:

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from crucjax.core.arrays import dot, eps, matmul, ratio
+from crucjax.core.arrays import dot, eps, matmul
 from crucjax.core.fit import Fit
 from crucjax.core.packed import Packed
+from crucjax.core.partial import Columns
 from crucjax.core.pytrees import record
 from crucjax.core.status import Status, flag, worst
 
@@ -26,6 +27,7 @@ class ClusteredFit(Fit):
     n_steps: Int[Array, ""]
     centers: Float[Array, "K d"]
     labels: Int[Array, " M"]
+    _common: Columns = dataclasses.field(metadata={"static": True}, repr=False)
 
 
 @record
@@ -57,8 +59,6 @@ class Mixture:
 def mixture(data: Packed, centers: Array, sizes: Array, excess: Array) -> Mixture:
     """The state with these centers and cluster sizes, and this total excess error."""
     noise = jnp.sqrt(jnp.maximum(data.rss + excess, data.floor) / data.spread)
-    # With no rows at all, the first cluster stands for the rest.
-    sizes = sizes.at[0].add((sizes.sum() == 0).astype(sizes.dtype))
     return Mixture(centers * data.units[None], sizes / sizes.sum(), noise)
 
 
@@ -97,23 +97,26 @@ def in_order(state: Mixture) -> Mixture:
 
 def group_shares(data: Packed, weights: Float[Array, "K M"]) -> Float[Array, " K"]:
     """Each cluster's share of the groups that have rows."""
-    sizes = jnp.where(data.present[None], weights, 0).sum(1)
-    return ratio(sizes, sizes.sum())
+    sizes = jnp.where(data.present[None] | ~data.present.any(), weights, 0).sum(1)
+    return sizes / sizes.sum()
+
+
+def empty_status(data: Packed, labels: Array, n_clusters: int, n_active: Array) -> Array:
+    """Report clusters that no group with rows chose."""
+    used = jnp.zeros(n_clusters, bool).at[labels].max(data.present)
+    return flag(used.sum(dtype=jnp.int32) < n_active, Status.EMPTY_CLUSTER)
 
 
 def cluster_status(data: Packed, state: Mixture, labels: Array, n_active: Array) -> Array:
     """Report clusters that no group chose, and choices that rounding may have made."""
-    clusters = jnp.arange(len(state.proportions), dtype=labels.dtype)[:, None]
-    chosen = clusters == labels[None]
-    n_used = (chosen & data.present[None]).any(1).sum(dtype=jnp.int32)
-
+    chosen = jnp.arange(len(state.proportions), dtype=labels.dtype)[:, None] == labels[None]
     excess, rounding = state.excess(data), eps(data.spread.dtype)
     margin = jnp.where(chosen, jnp.inf, excess).min(0) - jnp.where(chosen, excess, jnp.inf).min(0)
     noise = state.noise_var(data)
     # Where σ² is lost in the rounding of the sums, only a choice by a wide margin can be trusted.
     noise_lost = noise * data.count < 2 * data.floor + 2 * rounding * data.energy
     return worst(
-        flag(n_used < n_active, Status.EMPTY_CLUSTER),
+        empty_status(data, labels, len(chosen), n_active),
         flag(noise_lost & data.present & (margin < 16 * noise), Status.ILL_CONDITIONED),
     )
 

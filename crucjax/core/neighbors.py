@@ -36,10 +36,11 @@ def squared_distances(some: Float[Array, "B d"], points: Float[Array, "M d"]) ->
     )[0]
 
 
-def nearest(points: Float[Array, "M d"], n_neighbors: int) -> Int[Array, "M T"]:
+def nearest(points: Float[Array, "M d"], n_neighbors: int, n_known: int = 0) -> Int[Array, "M T"]:
     """Each point's nearest points: itself first, then by distance, then by index.
 
-    A point that is not finite is the farthest from all the others.
+    A point that is not finite is the farthest from all the others. With `n_known`, the result is
+    for the points after that many, and only the known ones are their neighbors.
     """
     points = lax.stop_gradient(points)
     finite = jnp.isfinite(points).all(1)
@@ -47,13 +48,16 @@ def nearest(points: Float[Array, "M d"], n_neighbors: int) -> Int[Array, "M T"]:
     # Scaling by a power of two keeps squares in range, and changes no comparison.
     points *= ratio(1, jnp.ldexp(jnp.ones((), points.dtype), jnp.frexp(jnp.abs(points).max())[1]))
     index = jnp.arange(len(points), dtype=jnp.int32)
+    eligible = finite & (index < n_known) if n_known else finite
 
     def closeness(rows: Array) -> Array:
-        distances = jnp.where(finite[None], squared_distances(points[rows], points), jnp.inf)
+        distances = jnp.where(eligible[None], squared_distances(points[rows], points), jnp.inf)
         return jnp.where(rows[:, None] == index[None], 1, -distances)
 
     return map_blocks(
-        lambda rows: _largest(closeness(rows), n_neighbors), rows_per_block(len(points)), index
+        lambda rows: _largest(closeness(rows), n_neighbors),
+        rows_per_block(len(points)),
+        index[n_known:],
     )
 
 
@@ -88,4 +92,5 @@ def pool_path(
         return pooled, function(pooled, size)
 
     sizes = jnp.arange(1, neighbors.shape[1] + 1, dtype=jnp.int32)
-    return lax.scan(add_next, jax.tree.map(jnp.zeros_like, stats), (neighbors.T, sizes))
+    nothing = jax.tree.map(jnp.zeros_like, take(stats, neighbors[:, 0]))
+    return lax.scan(add_next, nothing, (neighbors.T, sizes))

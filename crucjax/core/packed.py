@@ -1,13 +1,15 @@
 """Statistics laid out so that scoring centers, and pooling groups, are one matmul each."""
 
-import jax
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from crucjax.core.arrays import at_least, dot, eps, matmul, matvec
-from crucjax.core.pytrees import record
+from crucjax.core.partial import Columns, joint_least_squares, subtract
+from crucjax.core.pytrees import join, record
 from crucjax.core.solve import least_squares
 from crucjax.core.stats import Stats, feature_norms, total
 
@@ -29,6 +31,7 @@ class Packed:
     spread: Float[Array, ""]  # squared error of `origin`: positive, and the unit of all errors
     energy: Float[Array, ""]
     count: Float[Array, ""]
+    common: Columns = dataclasses.field(metadata={"static": True})  # equal in all centers
 
     @property
     def present(self) -> Bool[Array, " M"]:
@@ -89,15 +92,14 @@ def unfold(rows: Array, size: int) -> Float[Array, "M d d"]:
     return rows[:, places]
 
 
-def pack(stats: Stats) -> Packed:
+def pack(stats: Stats, common: Columns) -> Packed:
     """Lay `stats` out. The errors that come of it do not depend on the origin or the offsets."""
     fixed, rounding = lax.stop_gradient(stats), eps(stats.dtype)
-    both = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), fixed, total(fixed))
-    estimates = least_squares(both).coef
-    own, origin = estimates[:-1], estimates[-1]
+    estimates = least_squares(join(fixed, total(fixed)))
+    own, origin = estimates.coef[:-1], estimates.coef[-1]
 
-    moment = stats.moment - matvec(stats.gram, origin[None])
-    errors = stats.energy - dot(origin[None], stats.moment + moment)
+    shifted = subtract(stats, origin)
+    moment, errors = shifted.moment, shifted.energy
     most = jnp.maximum(errors, 0) + 8 * rounding * stats.energy
     offset = lax.stop_gradient(jnp.clip(dot(own - origin[None], moment), 0, most))
     columns = [offset[:, None], stats.moment, stats.energy[:, None], stats.count[:, None]]
@@ -107,4 +109,6 @@ def pack(stats: Stats) -> Packed:
     spread = jnp.where(energy == 0, 1, lax.stop_gradient(rss) + offset.sum() + rounding * energy)
     units = feature_norms(stats) / jnp.sqrt(spread)
     count = jnp.where(fixed.count.sum() == 0, 1, stats.count.sum())
-    return Packed(table, origin, own, units, rss, spread, energy, count)
+    if common:
+        own = joint_least_squares(fixed, common).coef
+    return Packed(table, origin, own, units, rss, spread, energy, count, common)

@@ -26,6 +26,21 @@ def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def join(*trees: T) -> T:
+    """Concatenate the leaves along their leading axis."""
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *trees)
+
+
+def put(tree: T, index: Any, item: T) -> T:
+    """Replace one item along the leading axis of every leaf."""
+    return jax.tree.map(lambda leaf, new: leaf.at[index].set(new), tree, item)
+
+
+def repeat(tree: T, times: int) -> T:
+    """Stack copies along a new leading axis."""
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (times, *leaf.shape)), tree)
+
+
 def add(first: T, second: T) -> T:
     """The leaf-by-leaf sum."""
     return jax.tree.map(jnp.add, first, second)

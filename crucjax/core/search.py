@@ -15,21 +15,20 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from crucjax.core import checks
-from crucjax.core.driver import Run, Stopping, begin, stopping
+from crucjax.core.driver import Run, Stopping, stopping
 from crucjax.core.mixture import Mixture, in_order, merge_twins, mixture
 from crucjax.core.packed import Packed
+from crucjax.core.partial import Columns, check_columns
 from crucjax.core.pytrees import record, select
-from crucjax.core.squarem import Point
+from crucjax.core.squarem import Point, improvement, unscored
 from crucjax.core.stats import Stats, check_stats
 
 Descent = Run[Point[Mixture]]
 
 # Groups tried as each new center.
 _CANDIDATES = 8
-# Moves in a row that may fail before the search ends.
-_PATIENCE = 4
 # Starts are compared at this tolerance, and only the winner goes on to the caller's.
-_SEARCH_TOL = 1e-4
+SEARCH_TOL = 1e-4
 # The gain, in nats, for which a move counts as a success and earns more moves.
 _PROGRESS = 0.1
 
@@ -46,6 +45,9 @@ class Plan:
     n_starts: int = dataclasses.field(metadata={"static": True})
     refine: bool = dataclasses.field(metadata={"static": True})
     greedy: bool = dataclasses.field(metadata={"static": True})
+    common: Columns = dataclasses.field(metadata={"static": True})
+    # Moves in a row that may fail before the search ends.
+    patience: int = dataclasses.field(default=4, metadata={"static": True})
 
 
 def make_plan(
@@ -58,6 +60,7 @@ def make_plan(
     seeding: str,
     tol: Any,
     max_steps: Any,
+    common: Any,
 ) -> Plan:
     """The arguments of a clustering method, checked."""
     key = checks.key(key)
@@ -71,7 +74,8 @@ def make_plan(
         n_starts, refine = 1, False
     stop = stopping(tol, max_steps, stats.dtype)
     n_active = checks.array("n_clusters", n_clusters).astype(jnp.int32)
-    return Plan(key, n_active, init, stop, n_clusters, n_starts, bool(refine), greedy)
+    common = check_columns("common", common, stats.n_features)
+    return Plan(key, n_active, init, stop, n_clusters, n_starts, bool(refine), greedy, common)
 
 
 @record
@@ -95,31 +99,35 @@ def search(
     dtype = data.spread.dtype
     slots = jnp.arange(plan.n_clusters, dtype=jnp.int32)
     active = slots < plan.n_active
-    most_trials = plan.n_starts + (_PATIENCE + 3 * plan.n_active if plan.refine else 0)
+    most_trials = plan.n_starts + (plan.patience + 3 * plan.n_active if plan.refine else 0)
 
     def trial(progress: _Progress) -> _Progress:
         best, number = progress.best, progress.n_trials
         starting = number < plan.n_starts
-        stuck = (progress.n_failures >= _PATIENCE) | (number >= most_trials) | (plan.n_active == 1)
+        stuck = (
+            (progress.n_failures >= plan.patience) | (number >= most_trials) | (plan.n_active == 1)
+        )
         finishing = ~starting & stuck
 
-        centers = plan.init
-        if centers is None:
-            centers = best.state.state.centers(data)
-            vacant = active
+        if plan.init is not None and not plan.refine:
+            centers = plan.init
+        else:
+            centers, vacant = best.state.state.centers(data), active
+            if plan.init is not None:  # grow a smaller fit: only the last center is new
+                centers = jnp.where(starting, plan.init, centers)
+                vacant = slots == plan.n_active - 1
             if plan.refine:
                 spare = _least_missed(data, best.state.state, active, progress.n_failures)
-                vacant = jnp.where(starting, active, slots == spare)
+                vacant = jnp.where(starting, vacant, slots == spare)
             key, greedy = jax.random.fold_in(plan.key, number), plan.greedy | ~starting
             centers = _fill(key, data, centers, active & ~vacant, vacant & ~finishing, greedy)
 
         run = select(finishing, _resume(data, best), _start(data, centers, active))
-        tol = jnp.where(finishing, plan.stop.tol, jnp.maximum(plan.stop.tol, _SEARCH_TOL))
+        tol = jnp.where(finishing, plan.stop.tol, jnp.maximum(plan.stop.tol, SEARCH_TOL))
         run = descend(data, run, Stopping(tol, plan.stop.max_steps))
 
         objective = run.state.objective
-        gain = jnp.nan_to_num(best.state.objective, nan=jnp.inf, posinf=jnp.inf) - objective
-        gain -= run.state.rounding  # so that rounding does not pick among equal optima
+        gain = improvement(best.state, run.state)
         return _Progress(
             best=select(finishing | (number == 0) | (gain > 1e-6), run, best),
             start_objectives=progress.start_objectives.at[number].set(objective, mode="drop"),
@@ -129,7 +137,7 @@ def search(
         )
 
     blank = jnp.zeros((plan.n_clusters, len(data.origin)), dtype)
-    nothing = _unscored(Mixture(blank, active.astype(dtype), jnp.ones((), dtype)))
+    nothing = unscored(Mixture(blank, active.astype(dtype), jnp.ones((), dtype)))
     objectives = jnp.full(plan.n_starts, jnp.nan, dtype)
     progress = _Progress(nothing, objectives, jnp.int32(0), jnp.int32(0), jnp.array(False))
     progress = lax.while_loop(lambda progress: ~progress.finished, trial, progress)
@@ -138,15 +146,10 @@ def search(
     return dataclasses.replace(best, state=point), progress.start_objectives
 
 
-def _unscored(state: Mixture) -> Descent:
-    zero = jnp.zeros_like(state.scaled_noise)
-    return begin(Point(state, zero + jnp.inf, zero, jnp.int32(0)), zero.dtype)
-
-
 def _start(data: Packed, centers: Array, active: Array) -> Descent:
     """Equal proportions, and the noise of giving each group its best center."""
     excess = jnp.where(active[:, None], data.excess(centers), jnp.inf).min(0).sum()
-    return _unscored(mixture(data, centers, active.astype(centers.dtype), excess))
+    return unscored(mixture(data, centers, active.astype(centers.dtype), excess))
 
 
 def _resume(data: Packed, run: Descent) -> Descent:

@@ -81,7 +81,7 @@ def _solve_jvp(primals: tuple[Stats], tangents: tuple[Stats]) -> tuple[Solution,
     return out, Solution(d_coef, d_inverse, -(turn + turn.mT), none, none)
 
 
-def _rank_cutoff(dtype: jnp.dtype) -> float:
+def rank_cutoff(dtype: jnp.dtype) -> float:
     """Eigenvalues below this share of the largest are taken for rounding in the sums."""
     return (32 if dtype == jnp.float32 else 512) * eps(dtype)
 
@@ -107,7 +107,7 @@ def _solve_block(stats: Stats) -> Solution:
 
     coef, inverse, pivots = eliminate(matrix, rhs)
     inflation = diagonal(inverse).sum(-1)
-    regular = (pivots > 0).all(-1) & (inflation * size * _rank_cutoff(rhs.dtype) < 1)
+    regular = (pivots > 0).all(-1) & (inflation * size * rank_cutoff(rhs.dtype) < 1)
     underflow = (absent & (stats.moment != 0)).any(-1)
     fast = Solution(
         coef=coef * scale,
@@ -125,7 +125,7 @@ def _solve_block(stats: Stats) -> Solution:
 
 def _minimum_norm(matrix: Array, rhs: Array, scale: Array, energy: Array, count: Array) -> Solution:
     """One scaled system that may be singular. The norm minimized is that of the unscaled `coef`."""
-    size, cutoff, absent = len(rhs), _rank_cutoff(rhs.dtype), scale == 0
+    size, cutoff, absent = len(rhs), rank_cutoff(rhs.dtype), scale == 0
     vectors, values = lax.linalg.eigh(matrix)
     dropped = values <= cutoff * values[-1]
     reciprocals = ratio(1, jnp.where(dropped, 0, values))
@@ -142,7 +142,7 @@ def _minimum_norm(matrix: Array, rhs: Array, scale: Array, energy: Array, count:
     roots = vectors * scale[:, None]
     roots = roots - matmul(basis, matmul(basis.T, roots))
 
-    # Was a dropped direction real? Then the target has a part along it that rounding cannot explain.
+    # If a dropped direction was real, the target has more along it than rounding explains.
     rounding = values[-1] * jnp.linalg.norm(scaled_coef) + jnp.sqrt(energy)
     lost = jnp.linalg.norm(jnp.where(dropped, along, 0)) > cutoff / 2 * rounding
     if rhs.dtype == jnp.float32:

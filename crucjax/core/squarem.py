@@ -7,12 +7,13 @@ risen. Unlike Anderson's method it moves away from saddle points, which mixtures
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
 from crucjax.core.arrays import ratio
-from crucjax.core.driver import Run, Stopping, iterate
+from crucjax.core.driver import Run, Stopping, begin, iterate
 from crucjax.core.pytrees import record, select
 
 S = TypeVar("S")
@@ -26,6 +27,19 @@ class Point(Generic[S]):
     objective: Float[Array, ""]  # to be minimized, in nats
     rounding: Float[Array, ""]  # the error of the objective
     status: Int[Array, ""]
+
+
+def unscored(state: S) -> Run[Point[S]]:
+    """A run that is about to start from `state`."""
+    zero = jnp.zeros((), jax.tree.leaves(state)[0].dtype)
+    return begin(Point(state, zero + jnp.inf, zero, jnp.int32(0)), zero.dtype)
+
+
+def improvement(old: Point[S], new: Point[S]) -> Float[Array, ""]:
+    """By how many nats `new` is better, beyond rounding. Anything finite improves on NaN."""
+    return (
+        jnp.where(jnp.isnan(old.objective), jnp.inf, old.objective) - new.objective - new.rounding
+    )
 
 
 @record

@@ -2,21 +2,31 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
 from crucjax.core import checks
 from crucjax.core.fit import Fit
+from crucjax.core.pytrees import record
 from crucjax.core.solve import least_squares
 from crucjax.core.stats import Stats, check_stats, total
 
 
-def collective(stats: Stats, *, ridge: ArrayLike = 0.0) -> Fit:
+@record
+class CollectiveFit(Fit):
+    """The result of `collective`, which remembers its `ridge`."""
+
+    ridge: Float[Array, ""]
+
+
+def collective(stats: Stats, *, ridge: ArrayLike = 0.0) -> CollectiveFit:
     """Give every group the fit on all rows (CR): `(Σ A_m + ridge·I)⁻¹ Σ b_m`."""
     check_stats(stats)
     return _collective(stats, checks.setting("ridge", ridge, stats.dtype))
 
 
 @jax.jit
-def _collective(stats: Stats, ridge: Array) -> Fit:
+def _collective(stats: Stats, ridge: Array) -> CollectiveFit:
     solution = least_squares(total(stats), ridge)
-    return Fit(jnp.broadcast_to(solution.coef, stats.moment.shape), solution.status)
+    return CollectiveFit(
+        jnp.broadcast_to(solution.coef, stats.moment.shape), solution.status, ridge
+    )

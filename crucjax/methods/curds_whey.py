@@ -6,51 +6,70 @@ import jax
 from jaxtyping import Array
 
 from crucjax.core import checks
-from crucjax.core.neighbors import nearest, pool, pool_path
+from crucjax.core.nearness import Nearness, nearness
+from crucjax.core.neighbors import pool, pool_path
+from crucjax.core.pytrees import record
 from crucjax.core.solve import least_squares
 from crucjax.core.span import Span, least_squares_within, span
 from crucjax.core.stats import Stats, check_stats, feature_norms
 from crucjax.core.status import Status, flag, worst
-from crucjax.methods.local import LocalFit
+from crucjax.methods.local import NeighborFit
 
 
-def curds_whey(stats: Stats, n_neighbors: int) -> LocalFit:
+@record
+class CurdsWheyFit(NeighborFit):
+    """The result of `curds_whey`."""
+
+
+def curds_whey(
+    stats: Stats, n_neighbors: int, *, distance: str = "coefficients", shrink: bool = False
+) -> CurdsWheyFit:
     """Fit each group on its nearest groups' rows, as a mix of their own estimates (CW).
 
-    It equals `local` once those estimates span all features. Gradients hold the neighbors fixed.
+    It equals `local`, whose options these are, once those estimates span all features. Gradients
+    hold the neighbors fixed.
     """
     check_stats(stats)
-    return _curds_whey(stats, checks.count("n_neighbors", n_neighbors, n_groups=stats.n_groups))
+    n_neighbors = checks.count("n_neighbors", n_neighbors, n_groups=stats.n_groups)
+    return run_curds_whey(stats, nearness(distance, shrink), n_neighbors)
 
 
-@functools.partial(jax.jit, static_argnames="n_neighbors")
-def _curds_whey(stats: Stats, n_neighbors: int) -> LocalFit:
-    neighbors, spans, status = _neighborhoods(stats, n_neighbors)
+@functools.partial(jax.jit, static_argnames=("n_neighbors", "n_known"))
+def run_curds_whey(
+    stats: Stats, near: Nearness, n_neighbors: int, n_known: int = 0
+) -> CurdsWheyFit:
+    """`curds_whey`, with its arguments checked; with `n_known`, for the new groups after those."""
+    neighbors, spans, status = _neighborhoods(stats, near, n_neighbors, n_known)
     fit = least_squares_within(pool(stats, neighbors), spans, n_neighbors)
-    return LocalFit(fit.coef, worst(fit.status, status), neighbors)
+    return CurdsWheyFit(fit.coef, worst(fit.status, status), neighbors, near)
 
 
-def curds_whey_path(stats: Stats, max_neighbors: int) -> LocalFit:
+def curds_whey_path(
+    stats: Stats, max_neighbors: int, *, distance: str = "coefficients", shrink: bool = False
+) -> CurdsWheyFit:
     """`curds_whey` for every size from 1 to `max_neighbors`; `coef` is (T, M, d).
 
     The status is the worst of any size.
     """
     check_stats(stats)
-    return _path(stats, checks.count("max_neighbors", max_neighbors, n_groups=stats.n_groups))
+    max_neighbors = checks.count("max_neighbors", max_neighbors, n_groups=stats.n_groups)
+    return _path(stats, nearness(distance, shrink), max_neighbors)
 
 
 @functools.partial(jax.jit, static_argnames="max_neighbors")
-def _path(stats: Stats, max_neighbors: int) -> LocalFit:
-    neighbors, spans, status = _neighborhoods(stats, max_neighbors)
+def _path(stats: Stats, near: Nearness, max_neighbors: int) -> CurdsWheyFit:
+    neighbors, spans, status = _neighborhoods(stats, near, max_neighbors, 0)
     _, path = pool_path(
         lambda sums, size: least_squares_within(sums, spans, size), stats, neighbors
     )
-    return LocalFit(path.coef, worst(path.status, status), neighbors)
+    return CurdsWheyFit(path.coef, worst(path.status, status), neighbors, near)
 
 
-def _neighborhoods(stats: Stats, n_neighbors: int) -> tuple[Array, Span, Array]:
+def _neighborhoods(
+    stats: Stats, near: Nearness, n_neighbors: int, n_known: int
+) -> tuple[Array, Span, Array]:
     own = least_squares(stats)
-    neighbors = nearest(own.coef, n_neighbors)
+    neighbors = near.neighbors(stats, own.coef, n_neighbors, n_known)
     spans = span(own.coef, neighbors, feature_norms(stats))
     # A doubtful estimate matters where it bounds the span, that is, unless the span is everything.
     bounded = (spans.needs <= n_neighbors).sum(1) < stats.n_features

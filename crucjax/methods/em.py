@@ -1,13 +1,15 @@
 """Expectation maximization (EM): a mixture of regressions, one cluster for each whole group."""
 
 import functools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from crucjax.core import squarem
 from crucjax.core.arrays import dot, matmul
+from crucjax.core.criteria import count_parameters, criteria
 from crucjax.core.driver import Stopping, fixed_point
 from crucjax.core.mixture import (
     ClusteredFit,
@@ -19,9 +21,9 @@ from crucjax.core.mixture import (
     posterior,
 )
 from crucjax.core.packed import Packed, pack
+from crucjax.core.partial import joint_least_squares
 from crucjax.core.pytrees import record
 from crucjax.core.search import Descent, Plan, make_plan, search
-from crucjax.core.solve import least_squares
 from crucjax.core.squarem import Point
 from crucjax.core.stats import Stats
 from crucjax.core.status import worst
@@ -37,6 +39,10 @@ class EMFit(ClusteredFit):
         noise_var: σ², shared by all clusters.
         log_likelihood: Of all rows, constants included.
         start_objectives: The log-likelihood that each start reached, before any moves.
+        n_parameters: The free parameters, counting the features' rank and the clusters in use.
+        aic: `−2·log_likelihood + 2·n_parameters`. For all three criteria, lower is better.
+        bic: `−2·log_likelihood + n_parameters·log M`, where M counts the groups with rows.
+        icl: `bic`, plus twice the entropy of the responsibilities.
     """
 
     responsibilities: Float[Array, "M K"]
@@ -44,6 +50,10 @@ class EMFit(ClusteredFit):
     noise_var: Float[Array, ""]
     log_likelihood: Float[Array, ""]
     start_objectives: Float[Array, " starts"]
+    n_parameters: Int[Array, ""]
+    aic: Float[Array, ""]
+    bic: Float[Array, ""]
+    icl: Float[Array, ""]
 
 
 def em(
@@ -55,6 +65,7 @@ def em(
     refine: bool = True,
     init: Float[ArrayLike, "K d"] | None = None,
     seeding: str = "greedy",
+    common: Sequence[int] = (),
     tol: ArrayLike | None = None,
     max_steps: int = 2000,
 ) -> EMFit:
@@ -73,17 +84,20 @@ def em(
         init: Centers to start from. There is then one start, and no moves.
         seeding: "greedy" for k-means++ on excess squared error, or "random" for the estimates of
             groups drawn uniformly.
+        common: The columns whose coefficients are the same in all clusters.
         tol: Stop at this relative change of the centers. By default 1e-9, or 1e-5 in float32.
         max_steps: The most steps from any one start or move.
     """
-    plan = make_plan(key, stats, n_clusters, n_starts, refine, init, seeding, tol, max_steps)
+    plan = make_plan(
+        key, stats, n_clusters, n_starts, refine, init, seeding, tol, max_steps, common
+    )
     return run_em(stats, plan)
 
 
 @jax.jit
 def run_em(stats: Stats, plan: Plan) -> EMFit:
     """`em`, with its arguments checked."""
-    data = pack(stats)
+    data = pack(stats, plan.common)
     run, start_objectives = search(descend_em, data, plan)
     status = run.status(plan.stop)
     state = fixed_point(_update, data, run.state.state, status == 0, plan.stop)
@@ -91,17 +105,20 @@ def run_em(stats: Stats, plan: Plan) -> EMFit:
     responsibilities, objective = _expect(data, state)
     labels = responsibilities.argmax(0).astype(jnp.int32)
     constant = data.count / 2 * jnp.log(2 * jnp.pi * data.spread / data.count)
+    n_parameters = count_parameters(stats, plan.common).of(state.alive.sum())
     return EMFit(
         coef=matmul(responsibilities.T, state.centers(data)),
         status=worst(status, run.state.status, cluster_status(data, state, labels, plan.n_active)),
         n_steps=run.n_steps,
         centers=state.centers(data),
         labels=labels,
+        _common=plan.common,
         responsibilities=responsibilities.T,
         proportions=state.proportions,
         noise_var=state.noise_var(data),
         log_likelihood=-objective - constant,
         start_objectives=jax.lax.stop_gradient(-start_objectives - constant),
+        **criteria(-objective - constant, n_parameters, responsibilities, data.present),
     )
 
 
@@ -118,7 +135,7 @@ def _step(data: Packed, state: Mixture) -> tuple[Point[Mixture], Array]:
     responsibilities, objective = _expect(data, state)
     pooled = data.pool(responsibilities)
     clusters = data.unpack(pooled)
-    solution = least_squares(clusters)
+    solution = joint_least_squares(clusters, data.common)
     excess = dot(data.terms(solution.coef), pooled).sum()
     following = mixture(data, solution.coef, group_shares(data, responsibilities), excess)
     point = Point(following, objective, objective_rounding(data, state), solution.status)

@@ -1,15 +1,23 @@
 """Individual regression (IR): every group on its own."""
 
 import jax
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
 from crucjax.core import checks
 from crucjax.core.fit import Fit
+from crucjax.core.pytrees import record
 from crucjax.core.solve import least_squares
 from crucjax.core.stats import Stats, check_stats
 
 
-def individual(stats: Stats, *, ridge: ArrayLike = 0.0) -> Fit:
+@record
+class IndividualFit(Fit):
+    """The result of `individual`, which remembers its `ridge`."""
+
+    ridge: Float[Array, ""]
+
+
+def individual(stats: Stats, *, ridge: ArrayLike = 0.0) -> IndividualFit:
     """Fit each group on its own rows (IR): `ĥ_m = (A_m + ridge·I)⁻¹ b_m`.
 
     A singular group gets its minimum-norm solution, which for an empty group is zero.
@@ -19,6 +27,6 @@ def individual(stats: Stats, *, ridge: ArrayLike = 0.0) -> Fit:
 
 
 @jax.jit
-def _individual(stats: Stats, ridge: Array) -> Fit:
+def _individual(stats: Stats, ridge: Array) -> IndividualFit:
     solution = least_squares(stats, ridge)
-    return Fit(solution.coef, solution.status)
+    return IndividualFit(solution.coef, solution.status, ridge)

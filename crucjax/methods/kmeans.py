@@ -1,6 +1,7 @@
 """K-means (KM): hard clusters of groups, by the squared error of their rows."""
 
 import functools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ from crucjax.core.mixture import (
     objective_rounding,
 )
 from crucjax.core.packed import Packed, pack
+from crucjax.core.partial import joint_least_squares
 from crucjax.core.pytrees import record
 from crucjax.core.search import Descent, Plan, make_plan, search
 from crucjax.core.solve import least_squares
@@ -52,29 +54,33 @@ def kmeans(
     refine: bool = True,
     init: Float[ArrayLike, "K d"] | None = None,
     seeding: str = "greedy",
+    common: Sequence[int] = (),
     tol: ArrayLike | None = None,
     max_steps: int = 2000,
 ) -> KMeansFit:
     """Give each group to the center with the least squared error, refit, and repeat (KM).
 
-    The arguments are those of `em`. With `refine`, a stalled alternation also moves single groups,
-    where refitting both clusters lowers the error. Gradients hold the labels fixed.
+    The arguments are those of `em`. With `refine` and no `common` columns, a stalled alternation
+    also moves single groups, where refitting both clusters lowers the error.
+    Gradients hold the labels fixed.
     """
-    plan = make_plan(key, stats, n_clusters, n_starts, refine, init, seeding, tol, max_steps)
+    plan = make_plan(
+        key, stats, n_clusters, n_starts, refine, init, seeding, tol, max_steps, common
+    )
     return run_kmeans(stats, plan)
 
 
 @jax.jit
 def run_kmeans(stats: Stats, plan: Plan) -> KMeansFit:
     """`kmeans`, with its arguments checked."""
-    data = pack(stats)
+    data = pack(stats, plan.common)
     run, start_objectives = search(functools.partial(_descend, plan.refine), data, plan)
     state = run.state.state
 
     labels = jnp.where(data.present, state.excess(data).argmin(0), state.proportions.argmax())
     labels = labels.astype(jnp.int32)
     pooled = data.pool(jax.nn.one_hot(labels, plan.n_clusters, dtype=stats.dtype, axis=0))
-    solution = least_squares(data.unpack(pooled))
+    solution = joint_least_squares(data.unpack(pooled), plan.common)
     status = cluster_status(data, state, labels, plan.n_active)
     return KMeansFit(
         coef=solution.coef[labels],
@@ -82,6 +88,7 @@ def run_kmeans(stats: Stats, plan: Plan) -> KMeansFit:
         n_steps=run.n_steps,
         centers=solution.coef,
         labels=labels,
+        _common=plan.common,
         sse=at_least(data.rss + dot(data.terms(solution.coef), pooled).sum(), 0),
         start_objectives=lax.stop_gradient(
             data.spread * jnp.exp(2 * start_objectives / data.count)
@@ -99,10 +106,10 @@ def _step(refine: bool, data: Packed, state: Mixture) -> tuple[Point[Mixture], A
     members = jax.nn.one_hot(labels, len(excess), dtype=excess.dtype, axis=0)
     pooled = data.pool(members)
     clusters = data.unpack(pooled)
-    solution = least_squares(clusters)
+    solution = joint_least_squares(clusters, data.common)
     centers = solution.coef
     error = dot(data.terms(centers), pooled)
-    if refine:
+    if refine and not data.common:
         stalled = data.change(clusters, state.centers(data), centers) == 0
         move = functools.partial(_move_one_group, data, excess, labels, pooled, error)
         centers = when(stalled, move, centers)

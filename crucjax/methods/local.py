@@ -1,13 +1,15 @@
 """Local regression (LoR): each group with its nearest groups."""
 
+import dataclasses
 import functools
 
 import jax
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from crucjax.core import checks
 from crucjax.core.fit import Fit
-from crucjax.core.neighbors import nearest, pool, pool_path
+from crucjax.core.nearness import Nearness, nearness
+from crucjax.core.neighbors import pool, pool_path
 from crucjax.core.pytrees import record
 from crucjax.core.solve import least_squares
 from crucjax.core.stats import Stats, check_stats
@@ -15,7 +17,7 @@ from crucjax.core.status import worst
 
 
 @record
-class LocalFit(Fit):
+class NeighborFit(Fit):
     """A fit on neighborhoods. From a path, `coef` is (T, M, d), and `coef[t − 1]` is for size t.
 
     Attributes:
@@ -23,42 +25,79 @@ class LocalFit(Fit):
     """
 
     neighbors: Int[Array, "M T"]
+    _nearness: Nearness = dataclasses.field(repr=False)
 
 
-def local(stats: Stats, n_neighbors: int, *, ridge: ArrayLike = 0.0) -> LocalFit:
+@record
+class LocalFit(NeighborFit):
+    """The result of `local`, which remembers its `ridge`."""
+
+    ridge: Float[Array, ""]
+
+
+def local(
+    stats: Stats,
+    n_neighbors: int,
+    *,
+    ridge: ArrayLike = 0.0,
+    distance: str = "coefficients",
+    shrink: bool = False,
+) -> LocalFit:
     """Fit each group on the pooled rows of its nearest groups (LoR).
 
-    Nearness is the Euclidean distance between the groups' `individual` estimates. One neighbor
-    gives `individual`, and all of them give `collective`. Gradients hold the neighbors fixed.
+    One neighbor gives `individual`, and all of them give `collective`. Gradients hold the
+    neighbors fixed.
+
+    Args:
+        stats: From `summarize`.
+        n_neighbors: T, the group itself included.
+        ridge: Adds `ridge·‖h‖²` to each group's own problem, and once to each pooled one.
+        distance: "coefficients" for the paper's Euclidean distance between estimates, or
+            "predictions" for that between what they predict for all rows, which does not depend
+            on the features' units.
+        shrink: Compare the estimates of a random-slopes model, and not those of `individual`.
+            This finds better neighbors when groups are short.
     """
     check_stats(stats)
     n_neighbors = checks.count("n_neighbors", n_neighbors, n_groups=stats.n_groups)
-    return _local(stats, checks.setting("ridge", ridge, stats.dtype), n_neighbors)
+    ridge = checks.setting("ridge", ridge, stats.dtype)
+    return run_local(stats, ridge, nearness(distance, shrink), n_neighbors)
 
 
-@functools.partial(jax.jit, static_argnames="n_neighbors")
-def _local(stats: Stats, ridge: Array, n_neighbors: int) -> LocalFit:
-    neighbors = nearest(least_squares(stats, ridge).coef, n_neighbors)
+@functools.partial(jax.jit, static_argnames=("n_neighbors", "n_known"))
+def run_local(
+    stats: Stats, ridge: Array, near: Nearness, n_neighbors: int, n_known: int = 0
+) -> LocalFit:
+    """`local`, with its arguments checked; with `n_known`, for the new groups after those."""
+    neighbors = near.neighbors(stats, least_squares(stats, ridge).coef, n_neighbors, n_known)
     solution = least_squares(pool(stats, neighbors), ridge)
-    return LocalFit(solution.coef, solution.status, neighbors)
+    return LocalFit(solution.coef, solution.status, neighbors, near, ridge)
 
 
-def local_path(stats: Stats, max_neighbors: int, *, ridge: ArrayLike = 0.0) -> LocalFit:
+def local_path(
+    stats: Stats,
+    max_neighbors: int,
+    *,
+    ridge: ArrayLike = 0.0,
+    distance: str = "coefficients",
+    shrink: bool = False,
+) -> LocalFit:
     """`local` for every size from 1 to `max_neighbors`, from one running sum; `coef` is (T, M, d).
 
     The status is the worst of any size.
     """
     check_stats(stats)
     max_neighbors = checks.count("max_neighbors", max_neighbors, n_groups=stats.n_groups)
-    return _local_path(stats, checks.setting("ridge", ridge, stats.dtype), max_neighbors)
+    ridge = checks.setting("ridge", ridge, stats.dtype)
+    return _path(stats, ridge, nearness(distance, shrink), max_neighbors)
 
 
 @functools.partial(jax.jit, static_argnames="max_neighbors")
-def _local_path(stats: Stats, ridge: Array, max_neighbors: int) -> LocalFit:
+def _path(stats: Stats, ridge: Array, near: Nearness, max_neighbors: int) -> LocalFit:
     def fit(pooled: Stats, size: Array) -> Fit:
         solution = least_squares(pooled, ridge)
         return Fit(solution.coef, solution.status)
 
-    neighbors = nearest(least_squares(stats, ridge).coef, max_neighbors)
+    neighbors = near.neighbors(stats, least_squares(stats, ridge).coef, max_neighbors)
     _, path = pool_path(fit, stats, neighbors)
-    return LocalFit(path.coef, worst(path.status), neighbors)
+    return LocalFit(path.coef, worst(path.status), neighbors, near, ridge)

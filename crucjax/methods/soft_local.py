@@ -1,16 +1,25 @@
 """Local regression with smooth weights, so that the neighborhood itself has a gradient."""
 
 import jax
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
 from crucjax.core import checks
 from crucjax.core.fit import Fit
 from crucjax.core.kernel import kernel_pool
+from crucjax.core.pytrees import record
 from crucjax.core.solve import least_squares
 from crucjax.core.stats import Stats, check_stats
 
 
-def soft_local(stats: Stats, bandwidth: ArrayLike, *, ridge: ArrayLike = 0.0) -> Fit:
+@record
+class SoftLocalFit(Fit):
+    """The result of `soft_local`, which remembers its `bandwidth` and `ridge`."""
+
+    bandwidth: Float[Array, ""]
+    ridge: Float[Array, ""]
+
+
+def soft_local(stats: Stats, bandwidth: ArrayLike, *, ridge: ArrayLike = 0.0) -> SoftLocalFit:
     """Fit each group m on all rows, those of group j weighted by `exp(−‖ĥ_m − ĥ_j‖² / 2b²)`.
 
     The ĥ are the `individual` estimates, and the bandwidth b is in their units. A bandwidth of 0
@@ -23,7 +32,7 @@ def soft_local(stats: Stats, bandwidth: ArrayLike, *, ridge: ArrayLike = 0.0) ->
 
 
 @jax.jit
-def _soft_local(stats: Stats, bandwidth: Array, ridge: Array) -> Fit:
+def _soft_local(stats: Stats, bandwidth: Array, ridge: Array) -> SoftLocalFit:
     pooled = kernel_pool(stats, least_squares(stats, ridge).coef, bandwidth)
     solution = least_squares(pooled, ridge)
-    return Fit(solution.coef, solution.status)
+    return SoftLocalFit(solution.coef, solution.status, bandwidth, ridge)

@@ -1,11 +1,12 @@
-"""Choose T, K and the SVT budget by the error on held-out folds."""
+"""Choose T, K, the bandwidth and the SVT budget by the error on held-out folds."""
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
@@ -13,23 +14,31 @@ from crucjax.core import checks
 from crucjax.core.arrays import dot, matvec, ratio
 from crucjax.core.driver import Stopping, stopping
 from crucjax.core.fit import Fit
+from crucjax.core.nearness import Nearness, nearness
 from crucjax.core.pytrees import record
 from crucjax.core.search import Plan, make_plan
 from crucjax.core.solve import degrees_of_freedom, least_squares, residual_sse
 from crucjax.core.stats import Stats, sse
 from crucjax.core.status import Status, flag, worst
+from crucjax.core.varying import Covariance, Variant
 from crucjax.methods.curds_whey import curds_whey_path
 from crucjax.methods.em import run_em
 from crucjax.methods.kmeans import run_kmeans
 from crucjax.methods.local import local_path
+from crucjax.methods.mixed import run_mixed
+from crucjax.methods.soft_local import soft_local
 from crucjax.methods.svt import run_svt
 from crucjax.selection.folds import check_folds, map_folds
 
-_PATHS: dict[str, Callable[[Stats, int], Fit]] = {
+_PATHS: dict[str, Callable[..., Fit]] = {
     "local": local_path,
     "curds_whey": curds_whey_path,
 }
-_CLUSTERINGS: dict[str, Callable[[Stats, Plan], Fit]] = {"em": run_em, "kmeans": run_kmeans}
+_CLUSTERINGS: dict[str, Callable[[Stats, Plan], Fit]] = {
+    "em": run_em,
+    "kmeans": run_kmeans,
+    "mixed": functools.partial(run_mixed, variant=Variant(np.int32(Covariance.FULL), np.False_)),
+}
 
 
 @record
@@ -51,20 +60,51 @@ class Choice:
     status: Int[Array, ""]
 
 
-def choose_n_neighbors(folds: Stats, max_neighbors: int, *, method: str = "local") -> Choice:
-    """Choose T from 1 to `max_neighbors`, for "local" or "curds_whey"."""
+def choose_n_neighbors(
+    folds: Stats,
+    max_neighbors: int,
+    *,
+    method: str = "local",
+    distance: str = "coefficients",
+    shrink: bool = False,
+) -> Choice:
+    """Choose T from 1 to `max_neighbors`, for "local" or "curds_whey", whose options these are."""
     n_groups = check_folds(folds).n_groups
     max_neighbors = checks.count("max_neighbors", max_neighbors, n_groups=n_groups)
-    return _choose_n_neighbors(folds, max_neighbors, checks.option("method", method, _PATHS))
+    method = checks.option("method", method, _PATHS)
+    return _choose_n_neighbors(folds, nearness(distance, shrink), max_neighbors, method)
 
 
 @functools.partial(jax.jit, static_argnames=("max_neighbors", "method"))
-def _choose_n_neighbors(folds: Stats, max_neighbors: int, method: str) -> Choice:
+def _choose_n_neighbors(folds: Stats, near: Nearness, max_neighbors: int, method: str) -> Choice:
     def fit_all(training: Stats) -> Fit:
-        path = _PATHS[method](training, max_neighbors)
+        path = _PATHS[method](training, max_neighbors, distance=near.distance, shrink=near.shrink)
         return Fit(path.coef, jnp.full(max_neighbors, path.status))
 
     return _cross_validate(fit_all, folds, jnp.arange(1, max_neighbors + 1, dtype=jnp.int32))
+
+
+def choose_bandwidth(folds: Stats, *, ridge: ArrayLike = 0.0, n_bandwidths: int = 16) -> Choice:
+    """Choose the bandwidth of `soft_local`.
+
+    The candidates are spaced evenly in logarithm, from 1/100 to 10 times the median distance of the
+    groups' own estimates from their median.
+    """
+    ridge = checks.setting("ridge", ridge, check_folds(folds).dtype)
+    return _choose_bandwidth(folds, ridge, checks.count("n_bandwidths", n_bandwidths, least=2))
+
+
+@functools.partial(jax.jit, static_argnames="n_bandwidths")
+def _choose_bandwidth(folds: Stats, ridge: Array, n_bandwidths: int) -> Choice:
+    whole, ridge = lax.stop_gradient((jax.tree.map(lambda leaf: leaf.sum(0), folds), ridge))
+    points = jnp.where((whole.count != 0)[:, None], least_squares(whole, ridge).coef, jnp.nan)
+    distances = jnp.linalg.norm(points - jnp.nanmedian(points, 0, keepdims=True), axis=1)
+    bandwidths = jnp.nanmedian(distances) * jnp.logspace(-2, 1, n_bandwidths, dtype=whole.dtype)
+
+    def fit_all(training: Stats) -> Fit:
+        return lax.map(lambda bandwidth: soft_local(training, bandwidth, ridge=ridge), bandwidths)
+
+    return _cross_validate(fit_all, folds, bandwidths)
 
 
 def choose_n_clusters(
@@ -75,13 +115,16 @@ def choose_n_clusters(
     method: str = "em",
     n_starts: int = 8,
     refine: bool = True,
+    common: Sequence[int] = (),
     tol: ArrayLike | None = 1e-5,
     max_steps: int = 2000,
 ) -> Choice:
-    """Choose K from 1 to `max_clusters`, for "em" or "kmeans", whose options these are."""
+    """Choose K from 1 to `max_clusters`, for "em", "kmeans" or "mixed", whose options these are."""
     first = check_folds(folds)
     max_clusters = checks.count("max_clusters", max_clusters, n_groups=first.n_groups)
-    plan = make_plan(key, first, max_clusters, n_starts, refine, None, "greedy", tol, max_steps)
+    plan = make_plan(
+        key, first, max_clusters, n_starts, refine, None, "greedy", tol, max_steps, common
+    )
     return _choose_n_clusters(folds, plan, checks.option("method", method, _CLUSTERINGS))
 
 

@@ -1,0 +1,63 @@
+"""Where each group lies, for the methods that pool neighbors."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from crucjax.core import checks, varying
+from crucjax.core.arrays import matmul
+from crucjax.core.driver import Stopping
+from crucjax.core.neighbors import nearest
+from crucjax.core.population import infer
+from crucjax.core.pytrees import record, take
+from crucjax.core.reduced import reduce
+from crucjax.core.squarem import unscored
+from crucjax.core.stats import Stats, total
+from crucjax.core.varying import Covariance, Variant
+
+
+@record
+class Nearness:
+    """How to measure the distance between groups."""
+
+    distance: str = dataclasses.field(metadata={"static": True})
+    shrink: bool = dataclasses.field(metadata={"static": True})
+
+    def neighbors(
+        self, stats: Stats, estimates: Float[Array, "M d"], n_neighbors: int, n_known: int = 0
+    ) -> Int[Array, "M T"]:
+        """Each group's nearest groups; or, for those after the first `n_known`, among those."""
+        stats, points = lax.stop_gradient((stats, estimates))
+        finite = jnp.isfinite(points).all(1)
+        stats = jax.tree.map(
+            lambda leaf: jnp.where(lax.expand_dims(finite, range(1, leaf.ndim)), leaf, 0), stats
+        )
+        known = take(stats, slice(n_known or None))
+        if self.shrink:
+            points = jnp.where(finite[:, None], _shrunken(known, stats), jnp.nan)
+        if self.distance == "predictions":
+            points = matmul(points, reduce(total(known), jnp.zeros_like(points[0])).root[0].T)
+        return nearest(points, n_neighbors, n_known)
+
+
+def nearness(distance: Any, shrink: Any) -> Nearness:
+    """The caller's options, checked."""
+    return Nearness(
+        checks.option("distance", distance, ("coefficients", "predictions")), bool(shrink)
+    )
+
+
+def _shrunken(known: Stats, stats: Stats) -> Float[Array, "M d"]:
+    """Posterior means under a random-slopes model of the `known` groups."""
+    problem = varying.prepare(known, ())
+    variant = Variant(jnp.int32(Covariance.FULL), jnp.array(False))
+    origin = problem.data.origin
+    state = varying.start(problem, variant, origin[None], jnp.ones(1, known.dtype))
+    # Any Σ near the best one ranks the neighbors about as well, so a loose fit is enough.
+    stop = Stopping(jnp.array(1e-4, known.dtype), jnp.int32(200))
+    state = varying.descend(problem, variant, unscored(state), stop).state.state
+    return infer(reduce(stats, origin), state.population(problem, variant), 0).coef

@@ -1,0 +1,69 @@
+"""Each group as d equivalent rows: the square root of its statistics."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from crucjax.core.arrays import diagonal, dot, eps, identity_like, matmul, matvec, ratio
+from crucjax.core.batching import one_at_a_time
+from crucjax.core.partial import subtract
+from crucjax.core.pytrees import record
+from crucjax.core.solve import rank_cutoff
+from crucjax.core.stats import Stats, feature_norms
+
+_eigh = one_at_a_time(lax.linalg.eigh)
+
+
+@record
+class Reduced:
+    """`SSE_m(origin + h) = rss_m + ‖root_m·h − target_m‖²`.
+
+    Likelihoods in this form add squares, where those written with `XᵀX` subtract large terms.
+    """
+
+    root: Float[Array, "M d d"]
+    target: Float[Array, "M d"]
+    rss: Float[Array, " M"]
+    count: Float[Array, " M"]
+    rank: Float[Array, " M"]
+    has_column: Bool[Array, "M d"]
+    origin: Float[Array, " d"]
+
+    @property
+    def freedom(self) -> Float[Array, " M"]:
+        """The degrees of freedom of `rss`."""
+        return jnp.where(self.count <= self.rank, 0, self.count - self.rank)
+
+
+def reduce(stats: Stats, origin: Float[Array, " d"]) -> Reduced:
+    """Reduce the rows of `y − X·origin`, differentiably, although `eigh` is not."""
+    rounding, shifted = eps(stats.dtype), subtract(stats, origin)
+    squares = lax.stop_gradient(diagonal(stats.gram))
+    has_column = squares != 0
+    norms = jnp.where(has_column, jnp.sqrt(squares), feature_norms(stats)[None])
+    gram = stats.gram / norms[:, :, None] / norms[:, None, :]
+    moment = shifted.moment / norms
+
+    vectors, values = _eigh(lax.stop_gradient(jnp.where(jnp.isfinite(gram), gram, 0)))
+    kept = values > rank_cutoff(stats.dtype) * values[:, -1:]
+    # Any fixed map of the rows onto their span loses nothing. This one whitens them at the present
+    # value; a series for (I + error)^(-1/2), where the error is 0, keeps them white nearby.
+    whiten = vectors.mT * ratio(1, jnp.sqrt(jnp.where(kept, values, 0)))[:, :, None]
+    identity = identity_like(gram)
+    error = matmul(matmul(whiten, gram), whiten.mT) - jnp.where(kept[:, None], identity, 0)
+    whiten = matmul(identity - error / 2 + 3 / 8 * matmul(error, error), whiten)
+    root, target = matmul(whiten, gram), matvec(whiten, moment)
+
+    rss = shifted.energy - dot(target, target)
+    size = stats.energy + (matvec(whiten.mT, target) ** 2).sum(1)
+    rss = jnp.where(rss <= 4 * rounding * size, 0, rss)
+
+    # A change of X can give Xᵀy a part outside the span. Rows of negligible weight, with a target
+    # that is 0 but for its derivative, stand in the unused places and carry that part.
+    spare = ~kept & (stats.count != 0)[:, None]
+    outside = matvec(vectors.mT, moment - matvec(root.mT, target))
+    target = jnp.where(spare, (outside - lax.stop_gradient(outside)) / rounding, target)
+    root = jnp.where(spare[:, :, None], rounding * vectors.mT, root)
+    root *= jnp.where(has_column.any(0, keepdims=True), norms, 0)[:, None, :]
+    rank = kept.sum(1).astype(stats.dtype)
+    return Reduced(root, target, rss, stats.count, rank, has_column, origin)

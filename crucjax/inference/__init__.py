@@ -1,0 +1,1 @@
+"""What follows from a fit: new groups, uncertainty, and coefficients that are not clustered."""

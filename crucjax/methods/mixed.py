@@ -1,0 +1,166 @@
+"""Clusters whose members vary: a mixture of random-slopes models."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from crucjax.core import checks, varying
+from crucjax.core.criteria import criteria
+from crucjax.core.driver import Run, Stopping, fixed_point
+from crucjax.core.mixture import empty_status
+from crucjax.core.packed import pack
+from crucjax.core.partial import subtract
+from crucjax.core.pytrees import record, select
+from crucjax.core.search import SEARCH_TOL, Plan, make_plan, search
+from crucjax.core.squarem import Point, improvement, unscored
+from crucjax.core.stats import Stats
+from crucjax.core.status import worst
+from crucjax.core.varying import Covariance, Problem, State, Variant
+from crucjax.methods.em import EMFit, descend_em
+
+_COVARIANCES = {
+    "full": Covariance.FULL,
+    "diagonal": Covariance.DIAGONAL,
+    "scalar": Covariance.SCALAR,
+}
+
+
+@record
+class MixedFit(EMFit):
+    """The result of `mixed`; `coef` is each group's posterior mean.
+
+    With a noise variance for each group, `log_likelihood` is a variational lower bound.
+    `start_objectives` has one entry for each way of starting.
+
+    Attributes:
+        covariance: Σ, of the groups' coefficients about their center.
+        group_noise_var: Each group's noise variance; all equal to `noise_var` if it is shared.
+        noise_dispersion: 1/ν, if each group's variance is shrunk as if by ν rows; otherwise 0.
+    """
+
+    covariance: Float[Array, "d d"]
+    group_noise_var: Float[Array, " M"]
+    noise_dispersion: Float[Array, ""]
+
+
+def mixed(
+    key: PRNGKeyArray,
+    stats: Stats,
+    n_clusters: int,
+    *,
+    covariance: str = "full",
+    noise: str = "shared",
+    n_starts: int = 8,
+    refine: bool = True,
+    init: Float[ArrayLike, "K d"] | None = None,
+    common: Sequence[int] = (),
+    tol: ArrayLike | None = None,
+    max_steps: int = 2000,
+) -> MixedFit:
+    """Fit `h_m ~ Σ_k p_k N(μ_k, Σ)` by maximum likelihood.
+
+    Σ = 0 is the model of `em`, and one cluster is the random-slopes model of lme4. Gradients are
+    those of the optimum that was found, and are NaN if the fit did not converge.
+
+    Args:
+        key: Draws the starts; one cluster needs none.
+        stats: From `summarize`.
+        n_clusters: K, from 1 to the number of groups.
+        covariance: The form of Σ: "full", "diagonal" or "scalar".
+        noise: "shared" for one variance, or "group" for one in each group, shrunk to a common one.
+        n_starts: The starts of the `em` fit that the centers begin from.
+        refine: Whether to try `em`'s moves, and two more sets of centers, found in the metric of
+            the groups' total covariance and in that of the best Σ so far.
+        init: Centers to start from. There is then one start.
+        common: The columns whose coefficients are the same in all groups.
+        tol: Stop when a step is this small, in units of a group's standard errors. By default
+            1e-9, or 1e-5 in float32.
+        max_steps: The most steps from any one start.
+    """
+    plan = make_plan(
+        key, stats, n_clusters, n_starts, refine, init, "greedy", tol, max_steps, common
+    )
+    form = _COVARIANCES[checks.option("covariance", covariance, _COVARIANCES)]
+    group_noise = checks.option("noise", noise, ("shared", "group")) == "group"
+    return run_mixed(stats, plan, Variant(np.int32(form), np.bool_(group_noise)))
+
+
+@jax.jit
+def run_mixed(stats: Stats, plan: Plan, variant: Variant) -> MixedFit:
+    """`mixed`, with its arguments checked."""
+    problem = varying.prepare(stats, plan.common)
+    run, start_objectives = _search(*lax.stop_gradient((stats, problem, plan, variant)))
+    status = run.status(plan.stop)
+    state = run.state.state.in_order()
+    state = fixed_point(varying.update, (problem, variant), state, status == 0, plan.stop)
+
+    population, belief = state.population(problem, variant), state.belief(problem, variant)
+    labels = belief.memberships.argmax(0).astype(jnp.int32)
+    empty = empty_status(problem.data, labels, plan.n_clusters, plan.n_active)
+    n_parameters = variant.n_parameters(problem.dimensions, state.mixture.alive.sum())
+    return MixedFit(
+        coef=belief.coef,
+        status=worst(status, run.state.status, empty),
+        n_steps=run.n_steps,
+        centers=jnp.where(state.mixture.alive[:, None], population.centers, 0),
+        labels=labels,
+        _common=plan.common,
+        responsibilities=belief.memberships.T,
+        proportions=population.proportions,
+        noise_var=population.noise_var,
+        log_likelihood=belief.log_likelihood,
+        start_objectives=-start_objectives,
+        covariance=population.covariance,
+        group_noise_var=belief.variances,
+        noise_dispersion=population.noise_dispersion,
+        **criteria(belief.log_likelihood, n_parameters, belief.memberships, problem.data.present),
+    )
+
+
+def _search(
+    stats: Stats, problem: Problem, plan: Plan, variant: Variant
+) -> tuple[Run[Point[State]], Array]:
+    """The best run, and the objective that each start reached."""
+    origin = problem.data.origin
+    active = (jnp.arange(plan.n_clusters, dtype=jnp.int32) < plan.n_active).astype(origin.dtype)
+    centers = (
+        jnp.broadcast_to(origin, (plan.n_clusters, len(origin))) if plan.init is None else plan.init
+    )
+    first = unscored(varying.start(problem, variant, centers, active / active.sum()))
+    if plan.init is not None or plan.n_clusters == 1:
+        run = varying.descend(problem, variant, first, plan.stop)
+        return run, run.state.objective[None]
+
+    loose = Stopping(jnp.maximum(plan.stop.tol, SEARCH_TOL), plan.stop.max_steps)
+    n_trials = 4 if plan.refine else 2
+
+    # Turn 0 fits one cluster, whose Σ is the total covariance. Turns 1 to 3 start from `em` in
+    # that metric, in that of the rows, and in that of the best fit. The last finishes the winner.
+    def trial(best: Run[Point[State]], turn: Array) -> tuple[Run[Point[State]], Array]:
+        def restart() -> Run[Point[State]]:
+            seen = best.state.state.belief(problem, variant).marginal.stats
+            seen = select(turn == min(2, n_trials - 1), subtract(stats, origin), seen)
+            data = pack(seen, plan.common)
+            step = dataclasses.replace(plan, key=jax.random.fold_in(plan.key, turn), stop=loose)
+            found = search(descend_em, data, step)[0].state.state
+            shares = (found.proportions + active / len(seen.count)) / (
+                1 + active.sum() / len(seen.count)
+            )
+            return unscored(
+                varying.start(problem, variant, origin[None] + found.centers(data), shares)
+            )
+
+        finishing = turn == n_trials
+        run = lax.cond((turn == 0) | finishing, lambda: best, restart)
+        run = varying.descend(problem, variant, run, select(finishing, plan.stop, loose))
+        better = finishing | (turn <= 1) | (improvement(best.state, run.state) > 1e-6)
+        return select(better, run, best), run.state.objective
+
+    one = unscored(varying.start(problem, variant, centers, jnp.zeros_like(active).at[0].set(1)))
+    best, objectives = lax.scan(trial, one, jnp.arange(n_trials + 1, dtype=jnp.int32))
+    return best, objectives[1:-1]

@@ -1,0 +1,141 @@
+"""The models that `auto` fits, and their weights."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from crucjax.core import varying
+from crucjax.core.criteria import bic
+from crucjax.core.driver import Run, Stopping
+from crucjax.core.mixture import Mixture
+from crucjax.core.pytrees import put, record, repeat, select, take
+from crucjax.core.search import SEARCH_TOL, Plan, search
+from crucjax.core.squarem import Point, unscored
+from crucjax.core.varying import Covariance, Problem, State, Variant
+from crucjax.methods.em import descend_em
+
+# Sizes past the best so far that `em` still tries.
+_LOOK_AHEAD = 2
+# A model with less than this share of the best one's weight is left out.
+_NEGLIGIBLE = 1e-3
+
+# The candidates, in the order of fitting: the best sizes of `em`; every variant of `mixed` with one
+# cluster; the best variant with more, for as long as that helps; and that variant at `em`'s size.
+_N_EXACT = 3
+_ONE_CLUSTER = [
+    (form, group_noise)
+    for form in (Covariance.SCALAR, Covariance.DIAGONAL, Covariance.FULL)
+    for group_noise in (False, True)
+]
+_MORE_CLUSTERS = (2, 3, 4, 5, 6, 8, 11, 16)
+_FIRST_CLUSTERED = _N_EXACT + len(_ONE_CLUSTER)
+_N_CANDIDATES = _FIRST_CLUSTERED + len(_MORE_CLUSTERS) + 1
+
+
+@record
+class Candidate:
+    """One fitted model, or a stack of them. A model that was not fitted has an infinite BIC."""
+
+    variant: Variant
+    run: Run[Point[State]]
+    size: Int[Array, ""]
+    bic: Float[Array, ""]
+
+
+def model_weights(scores: Float[Array, " models"]) -> Float[Array, " models"]:
+    """Weights in proportion to `exp(−BIC/2)`, each model's approximate posterior probability."""
+    odds = jnp.exp((lax.stop_gradient(scores).min() - scores) / 2)
+    odds = jnp.where(odds < _NEGLIGIBLE, 0, odds)
+    return odds / odds.sum()
+
+
+def fit_candidates(problem: Problem, plan: Plan) -> Candidate:
+    """Fit every candidate loosely, and then finish those that have any weight.
+
+    One loop does both, so the iteration is compiled once for all sizes and variants.
+    """
+    loose = Stopping(jnp.maximum(plan.stop.tol, SEARCH_TOL), plan.stop.max_steps)
+    path, path_scores = _em_path(problem, dataclasses.replace(plan, stop=loose))
+
+    def fit_next(turn: Array, table: Candidate) -> Candidate:
+        slot, finishing = turn % _N_CANDIDATES, turn >= _N_CANDIDATES
+        variant, size, wanted = _propose(slot, table, path_scores)
+        clusters = take(path, size - 1)
+        state = varying.start(
+            problem, variant, clusters.centers(problem.data), clusters.proportions
+        )
+        fresh = Candidate(variant, unscored(state), size, table.bic[slot])
+        model = select(finishing, take(table, slot), fresh)
+        wanted = jnp.where(finishing, model_weights(table.bic)[slot] > 0, wanted)
+
+        stop = select(finishing, plan.stop, loose)
+        stop = Stopping(stop.tol, jnp.where(wanted, stop.max_steps, 0))
+        run = varying.descend(problem, model.variant, model.run, stop)
+        n_clusters = run.state.state.mixture.alive.sum(dtype=jnp.int32)
+        n_parameters = model.variant.n_parameters(problem.dimensions, n_clusters)
+        score = bic(-run.state.objective, n_parameters, problem.data.present)
+        # A fit that lost a cluster is a smaller model, which has a place of its own.
+        valid = wanted & (n_clusters == model.size) & ~jnp.isnan(score)
+        return put(
+            table, slot, Candidate(model.variant, run, model.size, jnp.where(valid, score, jnp.inf))
+        )
+
+    exact, first = Variant(jnp.int32(Covariance.NONE), jnp.array(False)), take(path, 0)
+    state = varying.start(problem, exact, first.centers(problem.data), first.proportions)
+    blank = Candidate(exact, unscored(state), jnp.int32(0), jnp.full_like(path_scores[0], jnp.inf))
+    return lax.fori_loop(0, 2 * _N_CANDIDATES, fit_next, repeat(blank, _N_CANDIDATES))
+
+
+def _propose(slot: Array, table: Candidate, path_scores: Array) -> tuple[Variant, Array, Array]:
+    """The variant and the size for this slot, and whether it is worth fitting."""
+    ranking = jnp.argsort(path_scores).astype(jnp.int32) + 1
+    exact = [ranking[min(place, len(ranking) - 1)] for place in range(_N_EXACT)]
+    sizes = jnp.array([*exact, *[1] * len(_ONE_CLUSTER), *_MORE_CLUSTERS, ranking[0]], jnp.int32)
+    forms, noises = zip(*[(Covariance.NONE, False)] * _N_EXACT, *_ONE_CLUSTER, strict=True)
+
+    mixed_scores = table.bic[_N_EXACT:]
+    leader = _N_EXACT + mixed_scores.argmin()
+    clustered = slot >= _FIRST_CLUSTERED
+    source = jnp.where(clustered, leader, slot)
+    listed = Variant(jnp.array(forms, jnp.int32)[slot], jnp.array(noises)[slot])
+    variant = select(clustered, take(table.variant, source), listed)
+
+    size = sizes[slot]
+    same = (table.variant.covariance == variant.covariance) & (
+        table.variant.group_noise == variant.group_noise
+    )
+    repeated = (same & (table.size == size) & jnp.isfinite(table.bic)).any()
+    reached = (size <= len(ranking)) & jnp.isfinite(path_scores[size - 1])
+    promising = ~clustered | (size <= 1.5 * table.size[leader] + 1.5) | (slot == _N_CANDIDATES - 1)
+    return variant, size, reached & promising & ~repeated
+
+
+def _em_path(problem: Problem, plan: Plan) -> tuple[Mixture, Float[Array, " K"]]:
+    """`em` for K = 1, 2, … while BIC improves, each fit grown from the last; and those BICs."""
+    data, dtype = problem.data, problem.data.spread.dtype
+
+    def promising(carry: tuple[Array, Mixture, Array]) -> Array:
+        done, _, scores = carry
+        return (done < plan.n_clusters) & (done <= scores.argmin() + _LOOK_AHEAD)
+
+    def grow(carry: tuple[Array, Mixture, Array]) -> tuple[Array, Mixture, Array]:
+        done, path, scores = carry
+        step = dataclasses.replace(
+            plan,
+            key=jax.random.fold_in(plan.key, done),
+            n_active=done + 1,
+            init=take(path, done - 1).centers(data),
+            patience=2,
+        )
+        found = search(descend_em, data, step)[0].state
+        score = bic(-found.objective, problem.dimensions.of(done + 1), data.present)
+        score = jnp.where(jnp.isnan(score), jnp.inf, score)
+        return done + 1, put(path, done, found.state), scores.at[done].set(score)
+
+    blank = jnp.zeros((plan.n_clusters, len(data.origin)), dtype)
+    path = repeat(Mixture(blank, blank[:, 0], jnp.ones((), dtype)), plan.n_clusters)
+    scores = jnp.full(plan.n_clusters, jnp.inf, dtype)
+    return lax.while_loop(promising, grow, (jnp.int32(0), path, scores))[1:]
