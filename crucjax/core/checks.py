@@ -19,6 +19,7 @@ def is_traced(value: Any) -> bool:
 
 def array(name: str, value: Any) -> Any:
     """`value` as a real array. Host data stays on the host, where int64 is not yet cut short."""
+    _refuse_masked(name, value)
     if not isinstance(value, jax.Array):
         traced = any(is_traced(leaf) for leaf in jax.tree.leaves(value))
         try:
@@ -30,7 +31,20 @@ def array(name: str, value: Any) -> Any:
             ) from error
     if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
         raise TypeError(f"{name} must hold real numbers, but has dtype {value.dtype}.")
+    if isinstance(value, np.ndarray) and value.dtype.kind in "iu":
+        # Without x64, `jit` would wrap a large integer, such as a time in milliseconds, around.
+        narrow = jax.dtypes.canonicalize_dtype(value.dtype)
+        if narrow != value.dtype and (value.astype(narrow) != value).any():
+            return value.astype(np.float64)
     return value
+
+
+def _refuse_masked(name: str, value: Any) -> None:
+    """Conversion would drop the mask, and take what lies under it for data."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise TypeError(
+            f"{name} is a masked array. Fill it in, and give the masked rows a weight of 0."
+        )
 
 
 def shape(name: str, value: Any, expected: tuple[Any, ...], meaning: str) -> None:
@@ -51,9 +65,12 @@ def count(name: str, value: Any, *, n_groups: int | None = None, least: int = 1)
             f"{name} sets the shape of an array, so it cannot be traced. Under jit, list it in "
             "static_argnames or close over it."
         )
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
+    try:
+        number = operator.index(value)
+    except TypeError:
+        number = None
+    if number is None or isinstance(value, bool):
         raise TypeError(f"{name} must be an integer, but got {value!r}.")
-    number = operator.index(value)
     if n_groups is not None and not least <= number <= n_groups:
         raise ValueError(
             f"{name} must be from {least} to the number of groups, {n_groups}, but got {number}."
@@ -98,6 +115,7 @@ def key(value: Any) -> Array:
 
 def group_indices(groups: Any, n_rows: int, n_groups: int | None, weights: Any = None) -> Any:
     """Integer indices from 0 to `n_groups` − 1, one a row. Rows of weight 0 may hold any index."""
+    _refuse_masked("groups", groups)
     groups = groups if isinstance(groups, jax.Array) else np.asarray(groups)
     if not jnp.issubdtype(groups.dtype, jnp.integer):
         raise TypeError(

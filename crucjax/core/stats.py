@@ -56,6 +56,13 @@ def check_stats(stats: Any, name: str = "stats", *, folds: bool = False) -> None
     checks.shape(f"{name}.gram", stats.gram, (*sizes, d, d), f"({axes}, features, features)")
     checks.shape(f"{name}.energy", stats.energy, tuple(sizes), f"({axes})")
     checks.shape(f"{name}.count", stats.count, tuple(sizes), f"({axes})")
+    for field in ("moment", "gram", "energy", "count"):
+        dtype = jax.dtypes.canonicalize_dtype(getattr(stats, field).dtype)
+        if dtype != stats.dtype or dtype not in (jnp.float32, jnp.float64):
+            raise TypeError(
+                f"The sums must be all float32 or all float64, but {name}.{field} has dtype "
+                f"{dtype}."
+            )
 
 
 def merge(stats_a: Stats, stats_b: Stats) -> Stats:

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
+from crucjax.core.checks import is_traced
+
 
 class Status(enum.IntEnum):
     """The values of `fit.status`. Where several apply, a fit reports the highest."""
@@ -74,7 +76,10 @@ def explain(fit: Any) -> str:
     >>> explain(0)
     'The fit is fine.'
     """
-    status = np.asarray(getattr(fit, "status", fit))
+    status = getattr(fit, "status", fit)
+    if is_traced(status):
+        raise TypeError("The status is traced. Return the fit, and call it outside jit.")
+    status = np.asarray(status)
     if status.dtype.kind not in "iu":
         raise TypeError(f"explain takes a fit or its status, but got {type(fit).__name__}.")
     if status.ndim == 0:
