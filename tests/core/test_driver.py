@@ -1,0 +1,65 @@
+"""The loop and its implicit derivative, on linear maps whose fixed points are known."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support.compare import assert_close
+
+import crucjax as cj
+from crucjax.core.driver import begin, fixed_point, iterate, stopping
+
+pytestmark = pytest.mark.xdist_group("core")
+
+SIZE = 30
+ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(SIZE, SIZE)))[0]
+OFFSET = np.linspace(1, 2, SIZE)
+
+
+def with_eigenvalues(values):
+    return ROTATION * values @ ROTATION.T
+
+
+def update(params, state):
+    return params[0] @ state + params[1]
+
+
+@jax.jit
+def derivatives(matrix, converged):
+    """Of the sum of the fixed point by the offset, forward along ones and in reverse."""
+
+    def total(offset):
+        stop = stopping(None, 2000, np.float64)
+        return fixed_point(update, (matrix, offset), jnp.zeros(SIZE), converged, stop).sum()
+
+    return jax.jvp(total, (OFFSET,), (np.ones(SIZE),))[1], jax.grad(total)(OFFSET)
+
+
+def test_each_lane_stops_for_its_own_reason():
+    stop = stopping(1e-3, 20, np.float64)
+
+    def run(rate):
+        done = iterate(lambda z: (z * rate, z * rate), begin(jnp.float64(1), np.float64), stop)
+        return done.n_steps, done.status(stop)
+
+    n_steps, statuses = jax.vmap(run)(np.array([0.5, np.nan, 1.0]))
+    assert n_steps.tolist() == [10, 1, 20]
+    assert statuses.tolist() == [cj.Status.OK, cj.Status.NOT_FINITE, cj.Status.NOT_CONVERGED]
+
+
+@pytest.mark.parametrize("slowest", [0.5, 0.99, 0.9999])
+def test_derivative_is_that_of_the_linear_system(slowest):
+    matrix = with_eigenvalues(np.linspace(0, slowest, SIZE))
+    expected = np.linalg.solve(np.eye(SIZE) - matrix.T, np.ones(SIZE))
+    forward, reverse = derivatives(matrix, True)
+    assert_close(reverse, expected, 1e-6)
+    assert forward == pytest.approx(expected.sum(), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("slowest", "converged"), [(0.5, False), (1.0, True)], ids=["fit", "backward solve"]
+)
+def test_derivative_is_nan_if_either_did_not_converge(slowest, converged):
+    forward, reverse = derivatives(with_eigenvalues(np.linspace(0, slowest, SIZE)), converged)
+    assert np.isnan(forward)
+    assert np.isnan(reverse).all()

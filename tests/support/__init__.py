@@ -1,0 +1,1 @@
+"""Data, references and the table of methods that the tests share."""
