@@ -43,6 +43,13 @@ from .selection.choose import choose_n_neighbors as choose_n_neighbors
 from .selection.folds import summarize_folds as summarize_folds
 from .simulation import Simulation as Simulation
 from .simulation import simulate as simulate
+from .tables.comparison import Comparison as Comparison
+from .tables.comparison import compare as compare
+from .tables.fitting import fit as fit
+from .tables.messages import FitWarning as FitWarning
+from .tables.messages import TableWarning as TableWarning
+from .tables.model import Model as Model
+from .tables.model import load as load
 from .tables.ranking import RankingData as RankingData
 from .tables.ranking import read_ranking as read_ranking
 from .training import Training as Training

@@ -1,0 +1,115 @@
+"""What each command does, once its arguments are sound."""
+
+import io
+import shutil
+import sys
+import tempfile
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import polars as pl
+
+from crucjax.tables import comparison, fitting
+from crucjax.tables.messages import progress
+from crucjax.tables.model import Model, load
+from crucjax.tables.options import ReadOptions
+from crucjax.tables.output import make_frame, replacing, to_json, write_csv
+
+_SHARED = ("group", "target", "features", "seed", "weights", "categorical", "group_intercepts")
+
+
+def _source(options: Namespace) -> Any:
+    return sys.stdin.buffer if options.file == "-" else options.file
+
+
+def _arguments(options: Namespace, *more: str) -> dict[str, Any]:
+    names = (*_SHARED, "common", "max_steps", *more)
+    return {name: getattr(options, name) for name in names} | options.reading
+
+
+def _images(folder: Path, figures: dict[str, Any]) -> dict[Path, bytes]:
+    folder.mkdir(parents=True, exist_ok=True)
+    images = {}
+    for name, figure in figures.items():
+        figure.savefig(image := io.BytesIO(), format="png", dpi=130)
+        images[folder / f"{name}.png"] = image.getvalue()
+    return images
+
+
+def _finish(options: Namespace, result: Any, files: dict[Path, bytes]) -> None:
+    """Write every file in full before any replaces an earlier one, and then print the result."""
+    text = to_json(result.to_dict()) if options.json else result.summary()
+    with ExitStack() as stack:
+        for path, content in files.items():
+            file = stack.enter_context(replacing(path))
+            file.write(content)
+            file.flush()
+        if isinstance(result, Model) and options.output:
+            result.save(options.output)
+            progress(f"Wrote {options.output}")
+    for path in files:
+        progress(f"Wrote {path}")
+    print(text)
+
+
+def compare(options: Namespace) -> None:
+    """`crucjax compare`."""
+    result = comparison.compare(_source(options), **_arguments(options, "methods"))
+    images = _images(options.plots, {"comparison": result.plot()}) if options.plots else {}
+    _finish(options, result, images)
+
+
+def fit(options: Namespace) -> None:
+    """`crucjax fit`."""
+    model = fitting.fit(_source(options), **_arguments(options, "method", "size"))
+    fitted, files = model._estimates, {}
+    if options.plots:
+        figures = {"clusters": model.plot_clusters()}
+        if fitted.membership is not None:
+            figures["membership"] = model.plot_membership()
+        if fitted.curve is not None or fitted.description is not None:
+            figures["sizes"] = model.plot_sizes()
+        files |= _images(options.plots, figures)
+    if options.coefficients:
+        columns = list(model.coefficients().to_dict().items())
+        if fitted.membership is not None:
+            columns.append(("cluster", model.membership().to_series(1)))
+        write_csv(make_frame(columns), text := io.BytesIO())
+        files[options.coefficients] = text.getvalue()
+    _finish(options, model, files)
+
+
+@contextmanager
+def _whole_or_nothing(path: Path | None) -> Iterator[BinaryIO]:
+    if path is not None:
+        with replacing(path) as file:
+            yield file
+        progress(f"Wrote {path}")
+        return
+    # A program downstream must not take the rows before an error for the whole result.
+    with tempfile.SpooledTemporaryFile(1 << 24) as spool:
+        yield spool  # type: ignore[misc]
+        spool.seek(0)
+        shutil.copyfileobj(spool, sys.stdout.buffer)
+
+
+def predict(options: Namespace) -> None:
+    """`crucjax predict`."""
+    model = load(options.model)
+    names = ["prediction"] if options.interval is None else ["prediction", "lower", "upper"]
+    group = f"{model.group}_" if model.group in names else model.group
+    chunks = model._predictions(_source(options), options.interval, ReadOptions(**options.reading))
+    frames = (pl.DataFrame({group: ids, **dict(zip(names, v.T, strict=True))}) for ids, v in chunks)
+    with _whole_or_nothing(options.output) as file:
+        if options.json:
+            file.write(b"[")
+            for number, frame in enumerate(frames):
+                file.write(b"," * bool(number) + frame.write_json()[1:-1].encode())
+            file.write(b"]\n")
+        else:
+            write_csv(pl.DataFrame(schema=dict.fromkeys([group, *names], pl.String)), file)
+            for frame in frames:
+                write_csv(frame, file, header=False)

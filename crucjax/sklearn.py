@@ -1,0 +1,120 @@
+"""A scikit-learn regressor. Importing this module needs scikit-learn; nothing else does."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from crucjax.tables.fitting import fit
+
+try:
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils import Tags, check_consistent_length, check_random_state
+    from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
+except ImportError as error:
+    raise ImportError(
+        "crucjax.sklearn needs scikit-learn 1.6 or later: pip install scikit-learn"
+    ) from error
+
+_TARGET, _WEIGHT = "(target)", "(sample weight)"
+
+
+class ClusteredRegressor(RegressorMixin, BaseEstimator):
+    """`crucjax.fit` as an estimator. One column of X holds the group, and the others are features.
+
+    Since the group travels in X, splitters and pipelines need no metadata routing. A transformer
+    before this step must pass that column through unchanged.
+
+    Args:
+        group: The group column: its position, or in a frame its name.
+        method: As for `crucjax.fit`, as are `size`, `group_intercepts` and `max_steps`.
+        common: The features, by position or name, whose coefficient is the same in all groups.
+        random_state: The seed.
+
+    Attributes:
+        model_: The fitted `crucjax.Model`, for its summary, frames and plots.
+    """
+
+    def __init__(
+        self,
+        group: int | str = 0,
+        *,
+        method: str = "auto",
+        size: float | None = None,
+        group_intercepts: bool = False,
+        common: Sequence[int | str] = (),
+        max_steps: int | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.group = group
+        self.method = method
+        self.size = size
+        self.group_intercepts = group_intercepts
+        self.common = common
+        self.max_steps = max_steps
+        self.random_state = random_state
+
+    def fit(
+        self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> "ClusteredRegressor":
+        """Fit the rows of X. Those with a missing value are left out."""
+        if y is None:
+            raise ValueError("This estimator requires y to be passed, but the target y is None.")
+        table = self._columns(X, reset=True)
+        names = list(table)
+        target = check_array(y, dtype=float, ensure_2d=False, input_name="y")
+        table[_TARGET] = column_or_1d(target, warn=True)
+        if sample_weight is not None:
+            given = np.asarray(sample_weight, float)
+            table[_WEIGHT] = np.full(len(target), given) if given.ndim == 0 else given
+        check_consistent_length(*table.values())
+        group, seed = self._name(self.group, names), self.random_state
+        if not isinstance(seed, int | np.integer):
+            seed = check_random_state(seed).randint(2**31 - 1)
+        common = [self.common] if isinstance(self.common, str | int) else self.common
+        self.model_ = fit(
+            table,
+            group,
+            _TARGET,
+            [name for name in names if name != group],
+            self.method,
+            int(seed),
+            size=self.size,
+            weights=None if sample_weight is None else _WEIGHT,
+            group_intercepts=self.group_intercepts,
+            common=[self._name(column, names) for column in common],
+            max_steps=self.max_steps,
+        )
+        self._names = names
+        return self
+
+    def predict(self, X: Any) -> NDArray[np.float64]:
+        """One value for each row: NaN where a feature is missing."""
+        check_is_fitted(self, "model_")
+        columns = self._columns(X, reset=False).values()
+        return self.model_.predict(dict(zip(self._names, columns, strict=True)))
+
+    def _columns(self, X: Any, reset: bool) -> dict[str, Any]:
+        if hasattr(X, "iloc") or hasattr(X, "get_columns"):
+            # A frame's columns keep their own types, which one array would not.
+            validate_data(self, X, reset=reset, skip_check_array=True)
+            columns = X.get_columns() if hasattr(X, "get_columns") else [c for _, c in X.items()]
+        else:
+            X = validate_data(self, X, reset=reset, dtype=None, ensure_all_finite="allow-nan")
+            columns = list(X.T)
+        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(len(columns))])
+        return dict(zip(names, columns, strict=True))
+
+    @staticmethod
+    def _name(column: int | str, names: list[str]) -> str:
+        if isinstance(column, str) and column in names:
+            return column
+        if isinstance(column, int | np.integer) and -len(names) <= column < len(names):
+            return names[column]
+        raise ValueError(f"X has no column {column!r}. Give a position, or one of {names}.")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.string = True
+        return tags

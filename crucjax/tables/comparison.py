@@ -1,0 +1,170 @@
+"""Which method to use on a table, by nested cross-validation."""
+
+import dataclasses
+import os
+import threading
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from crucjax.tables.estimates import Score
+from crucjax.tables.fitting import Source, match_common, require_rows
+from crucjax.tables.messages import progress
+from crucjax.tables.options import METHODS, ReadOptions, Settings, check_method, names
+from crucjax.tables.output import make_frame
+from crucjax.tables.report import Listing, Report, describe_rows, describe_size, facts_of_rows
+from crucjax.tables.sums import N_FOLDS, Sums, read_sums
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# In the order in which they win a near tie: they are the simplest, and have no size to choose.
+_PLAIN = ("collective", "individual", "auto")
+_BASELINES = {"collective": "one fit for all groups", "individual": "fitting each group alone"}
+# Errors this close to the least always tie with it, and those farther than the second never do.
+_ALWAYS_TIED, _NEVER_TIED = 0.001, 0.02
+_MOST_THREADS = 4
+
+
+class Comparison:
+    """What `compare` found.
+
+    Attributes:
+        scores: Each method's `Score`, from the least error to the most.
+        best: The name of the method to use.
+        advice: A sentence that says so, and why.
+        target: The name of the column that was predicted.
+    """
+
+    def __init__(self, sums: Sums, scores: Sequence[Score]) -> None:
+        ranked = sorted(scores, key=lambda score: np.nan_to_num(score.error, nan=np.inf))
+        self.scores = {score.method: score for score in ranked}
+        if not np.isfinite(ranked[0].error):
+            raise ValueError("No method gave finite predictions. Try fewer features.")
+        tied = (name for name in _PLAIN if name in self.scores and self._ties(name, ranked[0]))
+        self.best = next(tied, ranked[0].method)
+        self.advice = self._advise(ranked[0])
+        self.target = sums.layout.target
+        self._facts, self._rows = facts_of_rows(sums), describe_rows(sums)
+
+    def _ties(self, method: str, leader: Score) -> bool:
+        gaps = np.subtract(self.scores[method].fold_errors, leader.fold_errors)
+        gaps = gaps[np.isfinite(gaps)]
+        noise = gaps.std(ddof=1) / np.sqrt(len(gaps)) if len(gaps) > 1 else 0
+        margin = np.clip(noise, _ALWAYS_TIED * leader.error, _NEVER_TIED * leader.error)
+        return bool(self.scores[method].error - leader.error <= margin)
+
+    def _advise(self, leader: Score) -> str:
+        best = self.scores[self.best]
+        if self.best in _BASELINES and len(self.scores) > 1:
+            return (
+                f"Use {self.best}: no other method is clearly better than {_BASELINES[self.best]}."
+            )
+        gains = [
+            f"{1 - best.error / self.scores[name].error:.1%} below that of {words}"
+            for name, words in _BASELINES.items()
+            if name in self.scores and self.scores[name].error > best.error
+        ]
+        size = "" if best.size is None else f" with {describe_size(self.best, best.size)}"
+        reason = f"its held-out error is {' and '.join(gains) or 'among the least'}"
+        tie = "" if best is leader else f"; {leader.method} is not clearly better"
+        return f"Use {self.best}{size}: {reason}{tie}."
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything, in types that JSON has."""
+        methods = [
+            dataclasses.asdict(score)
+            | {"curve": None if score.curve is None else score.curve.tolist()}
+            for score in self.scores.values()
+        ]
+        return self._facts | {"best": self.best, "advice": self.advice, "methods": methods}
+
+    def to_frame(self, *, pandas: bool = False) -> Any:
+        """A row for each method, as a Polars frame, or a pandas one."""
+        fields = ["method", "error", "std_error", "size", "seconds", "compile_seconds", "converged"]
+        columns = [(name, [getattr(s, name) for s in self.scores.values()]) for name in fields]
+        return make_frame(
+            [(n, np.array(c, float) if n == "size" else c) for n, c in columns], pandas
+        )
+
+    def summary(self) -> Report:
+        """The table of methods and the advice, as text that notebooks show as HTML."""
+        rows = [
+            [
+                score.method + ("" if score.converged else " *"),
+                score.error,
+                f"{score.std_error:.2g}",
+                "" if score.size is None else describe_size(score.method, score.size),
+                f"{score.seconds:.1f}",
+                f"{score.compile_seconds:.1f}",
+            ]
+            for score in self.scores.values()
+        ]
+        title = f"Mean squared error on held-out rows, over {N_FOLDS} folds"
+        table = Listing(title, ["method", "error", "±", "size", "fit s", "compile s"], rows)
+        doubts = [] if all(s.converged for s in self.scores.values()) else ["* did not converge"]
+        return Report([*self._rows, table, *doubts, self.advice])
+
+    def plot(self) -> "Figure":
+        """Each method's error, and error against size for those that have one."""
+        from crucjax import plots
+
+        return plots.comparison(self)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def compare(
+    table: Source,
+    group: str | None = None,
+    target: str | None = None,
+    features: Sequence[str] | None = None,
+    methods: Sequence[str] | None = None,
+    seed: int = 0,
+    *,
+    weights: str | None = None,
+    categorical: Sequence[str] = (),
+    group_intercepts: bool = False,
+    common: Sequence[str] = (),
+    max_steps: int | None = None,
+    **reading: str | None,
+) -> Comparison:
+    """Measure each method's error on held-out rows, and say which to use.
+
+    Each group's rows are dealt into five folds. For each fold, the columns are standardized, the
+    size is chosen and the method is fitted on the other four alone. `methods` defaults to all ten,
+    and the other arguments are those of `fit`.
+    """
+    chosen = list(dict.fromkeys(map(check_method, METHODS if methods is None else names(methods))))
+    if not chosen:
+        raise ValueError(f"Name at least one method: {', '.join(METHODS)}.")
+    settings = Settings("auto", None, group_intercepts, names(common), seed, max_steps)
+    options = ReadOptions(**reading)
+    sums = read_sums(table, group, target, features, weights, categorical, options, N_FOLDS, seed)
+    settings = match_common(settings, sums.layout)
+    require_rows(sums)
+
+    from crucjax.tables.search import score_method
+
+    progress(f"Comparing {len(chosen)} methods")
+    halt, scores = threading.Event(), []
+    # The time goes to compiling and to small serial loops, neither of which fills the cores.
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        try:
+            jobs = [
+                pool.submit(score_method, sums, dataclasses.replace(settings, method=method), halt)
+                for method in chosen
+            ]
+            for job in as_completed(jobs):
+                scores.append(job.result())
+                progress(f"[{len(scores)}/{len(jobs)}] {scores[-1].method}")
+        finally:
+            halt.set()
+            pool.shutdown(wait=False, cancel_futures=True)
+    return Comparison(sums, sorted(scores, key=lambda score: chosen.index(score.method)))

@@ -1,0 +1,62 @@
+"""The results of fits on a table, as plain arrays that need no JAX."""
+
+from dataclasses import dataclass
+
+from crucjax.tables.layout import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """Coefficients are for standardized columns. The last of M + 1 rows is for an unknown group.
+
+    Attributes:
+        coef: (M + 1, d).
+        problem: What is doubtful about the fit, and the remedy.
+        description: For `auto`, the models that it averaged, one a line.
+        model_weights: Their weights.
+        covariance: Of the coefficients, (M + 1, d, d), for methods that have intervals.
+        noise_var: (M + 1,).
+        unidentified: Projectors onto the directions that the rows say nothing of, (M + 1, d, d).
+        centers: (K, d), for methods that cluster.
+        membership: Each group's probability of each cluster, (M, K).
+        curve: Rows of (size, held-out error, its standard error), if the size was chosen.
+    """
+
+    coef: Floats
+    problem: str | None = None
+    description: str | None = None
+    model_weights: Floats | None = None
+    covariance: Floats | None = None
+    noise_var: Floats | None = None
+    unidentified: Floats | None = None
+    centers: Floats | None = None
+    membership: Floats | None = None
+    curve: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """How one method did.
+
+    Attributes:
+        error: The mean squared error on held-out rows.
+        std_error: Its standard error, from the spread of the folds.
+        size: The median of the sizes that were chosen for the folds.
+        seconds: The time of all its fits, while it shared the processor with other methods.
+        compile_seconds: The time to compile it, likewise.
+        converged: Whether the fits that were scored all converged.
+        fold_errors: Each fold's mean squared error.
+        fold_sizes: The size chosen for each fold, without that fold's rows.
+        curve: Rows of (size, error, standard error) in the searches, on less data than `error`.
+    """
+
+    method: str
+    error: float
+    std_error: float
+    size: float | None
+    seconds: float
+    compile_seconds: float
+    converged: bool
+    fold_errors: list[float]
+    fold_sizes: list[float] | None
+    curve: Floats | None

@@ -1,0 +1,99 @@
+"""From a table to a model. JAX loads only once the table has been read without fault."""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from crucjax.tables.layout import Layout
+from crucjax.tables.messages import listing, option, plural, progress, quote
+from crucjax.tables.model import Model, refit
+from crucjax.tables.options import METHODS, ReadOptions, Settings, names
+from crucjax.tables.sums import N_FOLDS, Sums, read_sums
+from crucjax.tables.table import fold_name
+
+Source = Any | str | os.PathLike[str]
+
+
+def fit(
+    table: Source,
+    group: str | None = None,
+    target: str | None = None,
+    features: Sequence[str] | None = None,
+    method: str = "auto",
+    seed: int = 0,
+    *,
+    size: float | None = None,
+    weights: str | None = None,
+    categorical: Sequence[str] = (),
+    group_intercepts: bool = False,
+    common: Sequence[str] = (),
+    max_steps: int | None = None,
+    **reading: str | None,
+) -> Model:
+    """Fit a linear regression with an intercept for each group of a table, pooling where it helps.
+
+    Rows with a missing value are left out, and counted in the summary.
+
+    Args:
+        table: A pandas or Polars frame, a dict of columns, or the path of a CSV, TSV, Parquet,
+            xlsx or ranking file.
+        group: The column that says which group a row is in. A ranking file needs none.
+        target: The column to predict. A ranking file needs none.
+        features: The columns to predict from. By default all the others, less any that is
+            constant, a row id, or another name for the group.
+        method: "auto", "collective", "individual", "mixed", "em", "kmeans", "local",
+            "curds_whey", "soft_local" or "svt".
+        seed: Draws the starts and the folds.
+        size: The number of clusters or neighbors, the bandwidth of "soft_local", or the slack of
+            "svt". By default it is chosen by five-fold cross-validation.
+        weights: A column that says how many times each row counts.
+        categorical: Features to take as categories even if they hold numbers.
+        group_intercepts: Give each group a free intercept, so that groups pool by slope alone.
+        common: Features whose coefficient is the same in all groups.
+        max_steps: The most steps of an iterative method.
+        **reading: `encoding`, `separator`, `decimal`, `date_format` or `sheet`, for a file that
+            does not settle them itself.
+
+    Raises:
+        ValueError: The table or an option is wrong. The message says where, and what to do.
+        OSError: The file cannot be opened.
+    """
+    settings = Settings(method, size, group_intercepts, names(common), seed, max_steps)
+    choosing = METHODS[method] is not None and size is None
+    options = ReadOptions(**reading)
+    n_folds = N_FOLDS if choosing else 1
+    sums = read_sums(table, group, target, features, weights, categorical, options, n_folds, seed)
+    settings, curve = match_common(settings, sums.layout), None
+    if choosing:
+        require_rows(sums, f"Give {option('size')}.")
+        from crucjax.tables.search import Search
+
+        progress(f"Choosing the {METHODS[method]} of {method} by cross-validation")
+        size, curve = Search(sums, settings).choose(range(N_FOLDS))
+        settings = dataclasses.replace(settings, size=size)
+        sums = dataclasses.replace(sums, products=sums.products.sum(0, keepdims=True))
+    return refit(sums, settings, curve)
+
+
+def match_common(settings: Settings, layout: Layout) -> Settings:
+    """The settings, with the common features named as the layout names them."""
+    features = [column.name for column in layout.features]
+    spelled = {fold_name(name): name for name in features}
+    for name in settings.common:
+        if fold_name(name) not in spelled:
+            raise ValueError(
+                f"{quote(name)} cannot have a common coefficient, since it is not a feature. "
+                f"The features are {listing(features, 12) or 'none'}."
+            )
+    common = (name if name in features else spelled[fold_name(name)] for name in settings.common)
+    return dataclasses.replace(settings, common=tuple(common))
+
+
+def require_rows(sums: Sums, remedy: str = "") -> None:
+    """Raise unless there are enough rows to cross-validate."""
+    if (n_rows := int(sums.rows.sum())) < 2 * N_FOLDS:
+        raise ValueError(
+            f"Cross-validation needs at least {2 * N_FOLDS} complete rows, and the table has "
+            f"{plural(n_rows, 'row')}. {remedy}".strip()
+        )

@@ -1,0 +1,246 @@
+"""Which columns a model uses, and their cells as numbers."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from crucjax.tables import limits, values
+from crucjax.tables.messages import listing, option, quote
+from crucjax.tables.options import ReadOptions
+from crucjax.tables.survey import Survey, group_ids
+from crucjax.tables.table import Chunk, Table
+
+Floats = NDArray[np.float64]
+Term = tuple[str, str | None]  # a column's name, and one of its categories or None
+
+# Squares of larger numbers, summed, come near to overflow.
+_LARGEST = 1e100
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column as a model remembers it.
+
+    Attributes:
+        kind: "number", "date" or "category".
+        levels: The categories, in order. The first is the baseline.
+        literal: Whether "NA" and the like are categories, and not missing values.
+    """
+
+    name: str
+    kind: str
+    levels: tuple[str, ...] = ()
+    literal: bool = False
+
+    @property
+    def terms(self) -> list[Term]:
+        """One for a number or a date, and one for each category."""
+        if self.kind == "category":
+            return [(self.name, level) for level in self.levels]
+        return [(self.name, None)]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The part that each column plays."""
+
+    group: str
+    target: str
+    features: tuple[Column, ...]
+    weights: str | None
+
+    @property
+    def terms(self) -> list[Term]:
+        """The features' terms, with baselines."""
+        return [term for column in self.features for term in column.terms]
+
+    @property
+    def free_terms(self) -> list[Term]:
+        """The terms that get a coefficient: all but the baselines."""
+        return [term for c in self.features for term in c.terms[c.kind == "category" :]]
+
+    @property
+    def outcomes(self) -> tuple[Column, ...]:
+        """The columns that fitting needs and predicting does not: the target, and any weights."""
+        names = [self.target] if self.weights is None else [self.target, self.weights]
+        return tuple(Column(name, "number") for name in names)
+
+    def with_levels(self, levels: dict[str, Iterable[str]]) -> "Layout":
+        """This layout with other categories in some columns."""
+        features = (
+            dataclasses.replace(c, levels=in_order(levels[c.name])) if c.name in levels else c
+            for c in self.features
+        )
+        return dataclasses.replace(self, features=tuple(features))
+
+
+def in_order(labels: Iterable[str]) -> tuple[str, ...]:
+    """Numbers by value, then words. The order of the rows has no part in it."""
+    frame = pl.DataFrame({"label": pl.Series(list(labels), dtype=pl.String)}).unique()
+    number = pl.col("label").cast(pl.Float64, strict=False).fill_nan(None)
+    return tuple(frame.sort(number, "label", nulls_last=True)["label"])
+
+
+def codes(labels: pl.Series, known: pl.Enum) -> NDArray[np.int64]:
+    """Each label's index among those known, and −1 for any other."""
+    return labels.cast(known, strict=False).to_physical().cast(pl.Int64).fill_null(-1).to_numpy()
+
+
+def choose_layout(
+    table: Table,
+    group: str,
+    target: str,
+    features: Sequence[str] | None,
+    weights: str | None,
+    categorical: Sequence[str],
+    options: ReadOptions,
+) -> tuple[Layout, Survey]:
+    """Type the columns. Unless `features` are named, leave out those that cannot help."""
+    layout = Layout(table.spelled(group), table.spelled(target), (), None)
+    if weights is not None:
+        layout = dataclasses.replace(layout, weights=table.spelled(weights))
+    outcomes = [column.name for column in layout.outcomes]
+    roles = [layout.group, *outcomes]
+    forced = {table.spelled(name) for name in categorical}
+    if features is None:
+        candidates = [name for name in table.columns if name not in roles]
+    else:
+        candidates = [table.spelled(name) for name in features]
+    for name in candidates:
+        table.find(name)
+    if len({*roles, *candidates}) < len(roles) + len(candidates):
+        used = roles + candidates
+        raise ValueError(
+            f"The column {quote(next(name for name in used if used.count(name) > 1))} is named "
+            "twice among the group, the target, the weights and the features."
+        )
+
+    survey = Survey(table, layout.group, outcomes + candidates, options)
+    if not survey.n_rows:
+        raise ValueError(f"{table.name} has no rows.")
+    columns = []
+    for name in candidates:
+        tally = survey.tallies[name]
+        if not tally.usable and features is not None:
+            raise ValueError(f"{table.name}: the feature {quote(name)} holds {tally.dtype}.")
+        if features is None and name not in forced and (reason := _useless(survey, name)):
+            table.note(f"Left out the column {quote(name)}: {reason}.")
+        elif name in forced or tally.kind == "category":
+            columns.append(Column(name, "category", literal=table.has_nulls or name in forced))
+        else:
+            columns.append(Column(name, tally.kind))
+    return add_levels(dataclasses.replace(layout, features=tuple(columns)), survey), survey
+
+
+def _useless(survey: Survey, name: str) -> str | None:
+    tally = survey.tallies[name]
+    if not tally.usable:
+        return f"it holds {tally.dtype}"
+    if not tally.n_values:
+        return "it is empty"
+    if tally.is_constant:
+        return "it is constant"
+    if tally.is_row_id:
+        return "it looks like a row id"
+    return "it is another name for the group" if survey.names_groups(name) else None
+
+
+def add_levels(layout: Layout, survey: Survey) -> Layout:
+    """The layout, with the surveyed table's categories beside those that it has."""
+    levels: dict[str, Iterable[str]] = {}
+    for column in layout.features:
+        if column.kind == "category":
+            seen = pl.Series([*survey.tallies[column.name].levels], dtype=pl.String)
+            found = {*column.levels, *values.labels(seen, column.literal).drop_nulls()}
+            if len(found) > limits.CATEGORIES:
+                raise ValueError(
+                    f"{survey.table.name}: the column {quote(column.name)} has more than the limit "
+                    f"of {limits.CATEGORIES} categories, such as {listing(sorted(found)[:3])}. "
+                    f"Merge some, or leave it out of {option('features')}."
+                )
+            levels[column.name] = found
+    return layout.with_levels(levels)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A chunk as numbers.
+
+    Attributes:
+        ids: Each row's group.
+        values: A column for each term, with NaN where a cell is missing or an unknown category.
+        missing: For each column, which of its cells are missing.
+        unknown: For each column of categories, those that the layout lacks.
+    """
+
+    ids: pl.Series
+    values: Floats
+    missing: dict[str, NDArray[np.bool_]]
+    unknown: dict[str, list[str]]
+    places: NDArray[np.int64]
+
+
+def encode(survey: Survey, group: str, columns: Sequence[Column]) -> Iterator[Rows]:
+    """The second pass over a table: yield its rows as numbers."""
+    table = survey.table
+    spellings = {
+        c.name: survey.decimal(c.name) if c.kind == "number" else survey.date_format(c.name)
+        for c in columns
+        if c.kind != "category"
+    }
+    width = sum(len(column.terms) for column in columns)
+    for whole in table.chunks([group, *(column.name for column in columns)]):
+        # Categories make a chunk wider, so it is cut shorter.
+        for chunk in _cut(whole, (1 << 21) // (width + 1) + 1):
+            ids = group_ids(table, group, chunk.columns[group])
+            blocks = [np.empty((len(ids), 0))]
+            missing, unknown = {group: ids.is_null().to_numpy()}, {}
+            for column in columns:
+                if column.kind == "category":
+                    labels = values.labels(chunk.columns[column.name], column.literal)
+                    index = codes(labels, pl.Enum(column.levels))[:, None]
+                    blocks.append(np.where(index < 0, np.nan, index == range(len(column.levels))))
+                    missing[column.name] = labels.is_null().to_numpy()
+                    unknown[column.name] = [*labels.filter(index[:, 0] < 0).drop_nulls().unique()]
+                else:
+                    blocks.append(_measure(table, chunk, column, spellings[column.name])[:, None])
+                    missing[column.name] = np.isnan(blocks[-1][:, 0])
+            yield Rows(ids, np.hstack(blocks), missing, unknown, chunk.places)
+
+
+def _cut(chunk: Chunk, length: int) -> Iterator[Chunk]:
+    for start in range(0, len(chunk.places), length):
+        columns = {name: cells.slice(start, length) for name, cells in chunk.columns.items()}
+        yield Chunk(columns, chunk.places[start : start + length])
+
+
+def _measure(table: Table, chunk: Chunk, column: Column, spelling: str | None) -> Floats:
+    """A column of numbers or dates. Any cell that is neither one nor missing is an error."""
+    cells = chunk.columns[column.name]
+    if column.kind == "date":
+        parsed = values.dates(cells, spelling)
+        remedy = f"Correct or empty the cell, or set {option('date_format')}."
+    else:
+        parsed = values.numbers(cells, spelling or ".")
+        remedy = "Correct or empty the cell."
+    numbers = parsed.to_numpy()
+    stray = np.isnan(numbers)
+    if stray.any():
+        stray &= ~values.is_missing(cells).to_numpy()
+    if (wrong := stray | (np.abs(numbers) > _LARGEST)).any():
+        row = int(wrong.argmax())
+        problem = f"is not a {column.kind}" if stray[row] else "is too large"
+        if stray[row] and column.kind == "number":
+            either = (values.numbers(cells[row : row + 1], mark)[0] for mark in ".,")
+            if any(number is not None for number in either):
+                problem += f" with the decimal mark {quote(spelling)}"
+                remedy = f"Correct the cell, or set {option('decimal')}."
+            else:
+                remedy += f" If a feature holds categories, list it in {option('categorical')}."
+        found = f"{quote(cells[row])} in the column {quote(column.name)}"
+        raise table.error(chunk.places[row], f"{found} {problem}. {remedy}")
+    return numbers

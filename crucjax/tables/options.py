@@ -1,0 +1,125 @@
+"""What a user may ask for. The command line checks these before any heavy import."""
+
+import codecs
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+# Each method, with the meaning of its size if it has one. Simpler methods come first.
+METHODS: dict[str, str | None] = {
+    "collective": None,
+    "individual": None,
+    "auto": None,
+    "mixed": "clusters",
+    "em": "clusters",
+    "kmeans": "clusters",
+    "local": "neighbors",
+    "curds_whey": "neighbors",
+    "soft_local": "bandwidth",
+    "svt": "slack",
+}
+COUNTED = ("clusters", "neighbors")
+
+
+def nearest(name: str, known: Iterable[str]) -> list[str]:
+    """Up to three known names that `name` may be a slip for."""
+    spelled = {other.casefold(): other for other in known}
+    return [spelled[match] for match in difflib.get_close_matches(name.casefold(), spelled)]
+
+
+def check_method(method: str) -> str:
+    """`method`, if there is one of that name."""
+    if not isinstance(method, str) or method not in METHODS:
+        guess = "".join(f" Did you mean {name}?" for name in nearest(str(method), METHODS)[:1])
+        raise ValueError(f"There is no method {method!r}.{guess} Choose from {', '.join(METHODS)}.")
+    return method
+
+
+def names(given: Any) -> tuple[str, ...]:
+    """One column name or several, as text."""
+    return tuple(map(str, given)) if _is_list(given) else (str(given),)
+
+
+def _is_list(given: Any) -> bool:
+    return isinstance(given, Iterable) and not isinstance(given, str)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to fit, whatever the rows. `fit` describes the fields."""
+
+    method: str = "auto"
+    size: float | None = None
+    group_intercepts: bool = False
+    common: tuple[str, ...] = ()
+    seed: int = 0
+    max_steps: int | None = None
+
+    def __post_init__(self) -> None:
+        meaning = METHODS[check_method(self.method)]
+        object.__setattr__(self, "common", names(self.common))
+        object.__setattr__(self, "group_intercepts", bool(self.group_intercepts))
+        self._whole("seed", 0, "The seed")
+        if self.max_steps is not None:
+            self._whole("max_steps", 1, "max_steps")
+        if self.size is None:
+            return
+        if meaning is None:
+            sized = ", ".join(name for name, unit in METHODS.items() if unit)
+            raise ValueError(f"The method {self.method} takes no size. These do: {sized}.")
+        if meaning in COUNTED:
+            self._whole("size", 1, f"The size of {self.method}, a number of {meaning},")
+        elif _is_number(self.size) and self.size >= 0:
+            object.__setattr__(self, "size", float(self.size))
+        else:
+            raise ValueError(f"The size of {self.method} must be 0 or more, not {self.size!r}.")
+
+    def _whole(self, field: str, least: int, subject: str) -> None:
+        value = getattr(self, field)
+        if not (_is_number(value) and value == int(value) and least <= value < 2**31):
+            raise ValueError(
+                f"{subject} must be a whole number from {least} to {2**31 - 1}, not {value!r}."
+            )
+        object.__setattr__(self, field, int(value))
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """How a file is written. Whatever is left out is worked out from the file.
+
+    Attributes:
+        encoding: A codec, such as "cp1250".
+        separator: The character between fields.
+        decimal: "." or ",".
+        date_format: In the notation of `strftime`, such as "%d/%m/%Y".
+        sheet: The name of a sheet in a workbook.
+    """
+
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    date_format: str | None = None
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.separator in ("tab", "\\t"):
+            object.__setattr__(self, "separator", "\t")
+        if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):
+            raise ValueError(f"The separator must be one character or tab, not {self.separator!r}.")
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"The decimal mark must be '.' or ',', not {self.decimal!r}.")
+        if self.date_format is not None and "%" not in self.date_format:
+            raise ValueError(f"A date format looks like %d/%m/%Y, not {self.date_format!r}.")
+        if self.encoding is not None:
+            try:
+                "a".encode(self.encoding)
+            except LookupError:
+                raise ValueError(f"There is no text encoding {self.encoding!r}.") from None
+            object.__setattr__(self, "encoding", codecs.lookup(self.encoding).name)

@@ -1,0 +1,142 @@
+"""The methods as tables call them: one JAX program each, on standardized sums."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+import crucjax as cj
+from crucjax.core.neighbors import nearest
+from crucjax.core.pytrees import add, take
+from crucjax.core.search import make_plan
+from crucjax.core.solve import least_squares, residual_sse
+from crucjax.core.span import least_squares_within, span
+from crucjax.core.stats import feature_norms
+from crucjax.core.varying import Covariance, Variant
+from crucjax.methods.em import run_em
+from crucjax.methods.kmeans import run_kmeans
+from crucjax.methods.mixed import run_mixed
+
+CLUSTERED = ("em", "kmeans", "mixed", "auto")
+_WITH_UNCERTAINTY = ("individual", "collective", *CLUSTERED)
+# Above this many coefficients, a full covariance has more entries than most tables can support.
+_FULL_COVARIANCE = 8
+# Candidates are only ranked, and need fewer digits than the fit that is kept.
+_RANKING_TOL = 1e-4
+
+
+@dataclass(frozen=True)
+class Task:
+    """All that a program is compiled for, beside the shape of the sums.
+
+    Attributes:
+        count: The number of clusters or neighbors; in a search, the most that will be asked for.
+        own: The columns with a free coefficient in each group.
+        common: The columns with one coefficient for all groups.
+    """
+
+    method: str
+    count: int | None
+    own: tuple[int, ...]
+    common: tuple[int, ...]
+    max_steps: int
+
+    @property
+    def joint(self) -> tuple[int, ...]:
+        """The common columns that the method itself estimates."""
+        return self.common if self.method in CLUSTERED else ()
+
+
+def _separate(task: Task, stats: cj.Stats) -> Any:
+    common = () if task.joint else task.common
+    return cj.separate(stats, own=task.own, common=common) if task.own or common else None
+
+
+def _covariance(stats: cj.Stats) -> str:
+    return "full" if stats.n_features <= _FULL_COVARIANCE else "diagonal"
+
+
+def _run(task: Task, key: Array, stats: cj.Stats, size: Array, tol: float | None) -> Any:
+    """The method of `task`. A count comes from the task, and any other size from `size`."""
+    count, stop = task.count or 1, {"tol": tol, "max_steps": task.max_steps}
+    clustering: dict[str, Any] = {"common": task.joint, **stop}
+
+    def svt() -> cj.Fit:
+        own = least_squares(stats)
+        budget = residual_sse(stats, own).sum() + size * own.rank.sum()
+        return cj.svt(stats, budget, tol=tol, max_steps=task.max_steps)
+
+    calls: dict[str, Callable[[], cj.Fit]] = {
+        "collective": lambda: cj.collective(stats),
+        "individual": lambda: cj.individual(stats),
+        "auto": lambda: cj.auto(key, stats, **clustering),
+        "mixed": lambda: cj.mixed(key, stats, count, covariance=_covariance(stats), **clustering),
+        "em": lambda: cj.em(key, stats, count, **clustering),
+        "kmeans": lambda: cj.kmeans(key, stats, count, **clustering),
+        "local": lambda: cj.local(stats, count),
+        "curds_whey": lambda: cj.curds_whey(stats, count),
+        "soft_local": lambda: cj.soft_local(stats, size),
+        "svt": svt,
+    }
+    return calls[task.method]()
+
+
+def _run_counted(task: Task, key: Array, stats: cj.Stats, most: int, count: Array) -> cj.Fit:
+    """`_run` for a traced count up to `most`, so that one compilation serves a whole search."""
+    if task.method in CLUSTERED:
+        stop = _RANKING_TOL, task.max_steps
+        plan = make_plan(key, stats, most, 8, True, None, "greedy", *stop, task.joint)
+        plan = dataclasses.replace(plan, n_active=count)
+        if task.method == "mixed":
+            form = jnp.int32(Covariance[_covariance(stats).upper()])
+            return run_mixed(stats, plan, Variant(form, jnp.array(False)))
+        return (run_em if task.method == "em" else run_kmeans)(stats, plan)
+    own = least_squares(stats).coef
+    neighbors = nearest(own, most)
+    pooled = lax.fori_loop(1, count, lambda t, sums: add(sums, take(stats, neighbors[:, t])), stats)
+    if task.method == "local":
+        return cj.individual(pooled)
+    return least_squares_within(pooled, span(own, neighbors, feature_norms(stats)), count)
+
+
+@functools.partial(jax.jit, static_argnames="task")
+def trial(task: Task, seed: Array, stats: cj.Stats, size: Array) -> tuple[Array, Array]:
+    """The coefficients and the status of one candidate in cross-validation."""
+    key, split = jax.random.key(seed), _separate(task, stats)
+    stats = split.stats if split else stats
+    if task.count is None:
+        fit = _run(task, key, stats, size, _RANKING_TOL)
+    else:
+        fit = _run_counted(task, key, stats, task.count, size.astype(jnp.int32))
+    fit = cj.Fit(fit.coef, fit.status)
+    fit = split.restore(fit) if split else fit
+    return fit.coef, fit.status
+
+
+@functools.partial(jax.jit, static_argnames="task")
+def final(task: Task, seed: Array, stats: cj.Stats, size: Array) -> tuple[Any, dict[str, Array]]:
+    """The fit that is kept, and what predictions need, with a last row for an unknown group."""
+    split = _separate(task, stats)
+    nobody = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[:1]), stats)
+    unknown = split.apply(nobody) if split else None
+    if split and unknown:
+        stats, nobody = split.stats, unknown.stats
+    fit = _run(task, jax.random.key(seed), stats, size, None)
+    # Groups that are fitted alone say nothing of another, so it gets the fit on all rows.
+    population = cj.collective(stats) if task.method == "individual" else fit
+
+    parts: list[Any]
+    if task.method in _WITH_UNCERTAINTY:
+        fields = ["coef", "covariance", "noise_var", "unidentified"]
+        parts = [cj.uncertainty(fit, stats), cj.uncertainty(population, stats, nobody)]
+    else:
+        fields, parts = ["coef"], [fit, cj.new_groups(population, stats, nobody)]
+    if split and unknown:
+        fit, parts = split.restore(fit), [split.restore(parts[0]), unknown.restore(parts[1])]
+    return fit, {name: jnp.concatenate([getattr(part, name) for part in parts]) for name in fields}

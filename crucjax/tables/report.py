@@ -1,0 +1,123 @@
+"""Summaries, as plain text and as HTML. In both, the user's text is only ever text."""
+
+import html
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from rich.cells import cell_len
+
+from crucjax.tables.messages import listing, plural, printable, quote
+from crucjax.tables.options import COUNTED, METHODS
+from crucjax.tables.sums import Sums, describe_missing
+
+
+@dataclass(frozen=True)
+class Listing:
+    """A table with a title. The first `n_left` columns are aligned to the left."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    n_left: int = 1
+
+    def cells(self) -> list[list[str]]:
+        """The header and the rows, as text."""
+        return [[_cell(value) for value in row] for row in (self.header, *self.rows)]
+
+    def text(self) -> str:
+        """Aligned by spaces."""
+        cells = self.cells()
+        widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+
+        def pad(index: int, cell: str) -> str:
+            space = " " * (widths[index] - cell_len(cell))
+            return cell + space if index < self.n_left else space + cell
+
+        lines = ("  " + "  ".join(pad(*cell) for cell in enumerate(row)).rstrip() for row in cells)
+        return "\n".join(["", printable(self.title), *lines, ""])
+
+    def html(self) -> str:
+        """As a table element."""
+
+        def element(tag: str, index: int, cell: str) -> str:
+            side = "left" if index < self.n_left else "right"
+            return f'<{tag} style="text-align: {side}">{html.escape(cell)}</{tag}>'
+
+        rows = (
+            "".join(element("td" if number else "th", *cell) for cell in enumerate(row))
+            for number, row in enumerate(self.cells())
+        )
+        body = "".join(f"<tr>{row}</tr>" for row in rows)
+        return f"<p><b>{html.escape(printable(self.title))}</b></p><table>{body}</table>"
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        if math.isnan(value):
+            return "-"
+        return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value + 0.0:.4g}"
+    return printable(str(value), 200)
+
+
+class Report(str):
+    """Text that shows itself without quotes at a prompt, and as HTML in a notebook."""
+
+    _parts: Sequence[str | Listing]
+
+    def __new__(cls, parts: Sequence[str | Listing]) -> "Report":
+        lines = (part.text() if isinstance(part, Listing) else printable(part) for part in parts)
+        report = super().__new__(cls, "\n".join(lines).replace("\n\n\n", "\n\n").strip())
+        report._parts = parts
+        return report
+
+    def __getnewargs__(self) -> tuple[Any]:
+        return (self._parts,)
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        body = "".join(
+            part.html() if isinstance(part, Listing) else f"<p>{html.escape(printable(part))}</p>"
+            for part in self._parts
+        )
+        # Without these classes, a notebook would typeset whatever stands between two dollar signs.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+
+
+def describe_size(method: str, size: float) -> str:
+    """As in "3 clusters" and "bandwidth 0.5"."""
+    meaning = METHODS[method] or "size"
+    return plural(int(size), meaning[:-1]) if meaning in COUNTED else f"{meaning} {size:g}"
+
+
+def describe_rows(sums: Sums) -> list[str]:
+    """What was predicted from what, on which rows, and what was left out."""
+    layout = sums.layout
+    features = listing([column.name for column in layout.features], 8) or "an intercept alone"
+    weighted = "" if layout.weights is None else f", weighted by {quote(layout.weights)}"
+    lines = [
+        f"{quote(layout.target)} from {features}: {plural(int(sums.rows.sum()), 'row')} in "
+        f"{plural(len(sums.groups), 'group')} by {quote(layout.group)}{weighted}."
+    ]
+    if sums.n_left_out:
+        rows = plural(sums.n_left_out, "row")
+        lines.append(f"Left out {rows} with missing values ({describe_missing(sums)}).")
+    return [*lines, *sums.notices]
+
+
+def facts_of_rows(sums: Sums) -> dict[str, Any]:
+    """`describe_rows` for JSON."""
+    return {
+        "group": sums.layout.group,
+        "target": sums.layout.target,
+        "features": [column.name for column in sums.layout.features],
+        "weights": sums.layout.weights,
+        "n_groups": len(sums.groups),
+        "n_rows": int(sums.rows.sum()),
+        "n_rows_left_out": sums.n_left_out,
+        "missing": dict(sums.missing),
+        "notices": list(sums.notices),
+    }

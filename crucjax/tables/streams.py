@@ -1,0 +1,98 @@
+"""The bytes of a text file: unpacked, measured against the limits, and given an encoding."""
+
+import codecs
+import lzma
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from crucjax.tables import limits
+from crucjax.tables.messages import option
+from crucjax.tables.ranking import _DECOMPRESSORS, _encoding
+
+
+@contextmanager
+def open_bytes(path: Path, name: str) -> Iterator[Any]:
+    """Open a file, through gzip, bzip2 or xz if its first bytes say so."""
+    with ExitStack() as stack:
+        stream: Any = stack.enter_context(path.open("rb"))
+        try:
+            for magic, decompress in _DECOMPRESSORS.items():
+                if stream.peek(8).startswith(magic):
+                    stream = stack.enter_context(decompress(stream))
+            yield stream
+        except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+            raise ValueError(f"{name} is cut short or damaged ({error}).") from error
+
+
+def read_head(path: Path, name: str) -> str:
+    """The start of a file as text, near enough to tell its format by."""
+    with open_bytes(path, name) as stream:
+        head = stream.read(1 << 16)
+    return head.decode(_encoding(head), "replace").lstrip("\ufeff")
+
+
+def _blocks(path: Path, name: str) -> Iterator[tuple[bytes, int]]:
+    """Yield blocks of bytes, each with the number of the line on which it starts."""
+    packed, unpacked, line, unbroken = path.stat().st_size, 0, 1, 0
+    with open_bytes(path, name) as stream:
+        # Blocks are no longer than a line may be, so a line that is too long spans two.
+        while block := stream.read(limits.LINE_BYTES):
+            unpacked += len(block)
+            limits.check_unpacked(name, unpacked, packed)
+            end = b"\n" if b"\n" in block else b"\r"
+            first, last = block.find(end), block.rfind(end)
+            if unbroken + (first if first >= 0 else len(block)) > limits.LINE_BYTES:
+                raise ValueError(
+                    f"{name}, line {line}: the line is longer than the limit of "
+                    f"{limits.LINE_BYTES:,} bytes. Is this a table?"
+                )
+            unbroken = len(block) - last - 1 + (unbroken if last < 0 else 0)
+            yield block, line
+            line += block.count(end)
+
+
+def check_limits(path: Path, name: str) -> None:
+    """Read the file through, and refuse it if it is past a limit."""
+    for _ in _blocks(path, name):
+        pass
+
+
+def _first_undecodable(path: Path, name: str, encoding: str) -> int | None:
+    """The first line that is not text in this encoding, if there is one."""
+    decoder, line = codecs.getincrementaldecoder(encoding)(), 1
+    try:
+        for block, line in _blocks(path, name):
+            if (nul := (text := decoder.decode(block)).find("\0")) >= 0:
+                return line + text.count("\n", 0, nul)
+        decoder.decode(b"", final=True)
+    except UnicodeDecodeError as error:
+        return line + error.object.count(b"\n", 0, error.start)
+    except UnicodeError:
+        return line
+    return None
+
+
+def find_encoding(path: Path, name: str, given: str | None) -> tuple[str, str | None]:
+    """An encoding in which the whole file is text, and a notice if it is a guess."""
+    with open_bytes(path, name) as stream:
+        head = stream.read(1 << 16)
+    encoding = given or _encoding(head)
+    marked = head.startswith(codecs.BOM_UTF8)
+    line = _first_undecodable(path, name, encoding)
+    if line is None:
+        return "utf-8-sig" if encoding == "utf-8" else encoding, None
+    if given is None and encoding == "utf-8" and not marked:
+        # Reading UTF-8 with one bad byte as Windows-1252 would garble all its other accents.
+        partly = any(
+            not text.decode("utf-8", "ignore").isascii() for text, _ in _blocks(path, name)
+        )
+        if not partly and _first_undecodable(path, name, "cp1252") is None:
+            guess = f"Read {name} as Windows-1252, since line {line} is not UTF-8."
+            return "cp1252", f"{guess} If letters look wrong, set {option('encoding')}."
+    raise ValueError(
+        f"{name}, line {line}: found bytes that are not {encoding} text. Save the table as CSV in "
+        f"UTF-8, or name its encoding with {option('encoding')}."
+    )
