@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 from common import protocol, queries
-from common.figures import panels, save
+from common.figures import leave_out_outliers, panels, save
 from common.options import Options, Parser, at_least, count, finite, positive, run
 from common.report import Row, distinct, select, show, write_csv
 from common.spectrum import check_features
@@ -28,6 +28,7 @@ TUNING = {
     "test": "T, K and SVT's budget chosen on the TEST rows, as in the paper: errors are optimistic",
 }
 NEIGHBORHOOD = 10
+PAPER_EIGENVALUE = 0.23
 
 
 def parse() -> Options:
@@ -65,17 +66,11 @@ def draw(table: list[Row], spectra: list[Row], title: str, options: Options) -> 
     for axes, (name, label) in zip(grid.flat, labels.items(), strict=False):
         values, errors = np.array([(row[name], row[f"{name}_se"]) for row in table]).T
         axes.errorbar(distinct(table, "method"), values, 2 * errors, fmt="ko", ms=4, capsize=4)
-        spread = values.min() > 0 and values.max() > 5 * values.min()
-        axes.set(xlabel="method", ylabel=label, yscale="log" if spread else "linear")
-    for name, label, look in [
-        ("second_eigenvalue", "the file's features", {"color": "0.6"}),
-        (
-            "gaussian_second_eigenvalue",
-            "one Gaussian like them",
-            {"color": "k", "histtype": "step"},
-        ),
-    ]:
-        grid[1, 1].hist([row[name] for row in spectra], 100, (0, 1), label=label, **look)
+        axes.set(xlabel="method", ylabel=label, yscale="log" if name == "seconds" else "linear")
+    leave_out_outliers(grid[0, 0], list(range(len(table))), [row["mse"] for row in table])
+    values = [row["second_eigenvalue"] for row in spectra]
+    grid[1, 1].hist(values, bins=100, range=(0, 1), color="0.5")
+    grid[1, 1].axvline(PAPER_EIGENVALUE, color="k", ls="--", label="the paper's largest eigenvalue")
     grid[1, 1].set(xlabel="second eigenvalue in a query's neighborhood", ylabel="queries")
     save(figure, options.out / "ranking.png", f"{title}\nBars: ±2 standard errors over splits.")
 
@@ -92,12 +87,12 @@ def main() -> None:
     draw(table, spectra, title, options)
     hidden = ("classification_error_se", "seconds_se", "tuned_on")
     show(title, table, [name for name in table[0] if name not in hidden])
-    check = [
-        {"features": label, "median": np.nanmedian(values), "largest": np.nanmax(values)}
-        for label, name in [("the file's", ""), ("one Gaussian like them", "gaussian_")]
-        for values in [[row[f"{name}second_eigenvalue"] for row in spectra]]
-    ]
-    show("Second eigenvalue in a query's neighborhood: 1 is clustered; the paper saw ≤ 0.23", check)
+    values = [row["second_eigenvalue"] for row in spectra]
+    print(
+        f"\nAre the features clustered? Second eigenvalue over a query's {NEIGHBORHOOD} nearest:"
+        f" median {np.nanmedian(values):.3f}, largest {np.nanmax(values):.3f}."
+        f"\nNear 1 would mean clusters; the paper's largest was {PAPER_EIGENVALUE}."
+    )
 
 
 if __name__ == "__main__":

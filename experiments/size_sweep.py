@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 from common import queries
-from common.figures import BAND, curve, log_x, panels, save
+from common.figures import BAND, curve, leave_out_outliers, log_x, panels, save
 from common.methods import SEVEN
 from common.options import Options, Parser, count, decibels, require_at_most, run
 from common.report import (
@@ -107,7 +107,9 @@ def draw(rows: list[Row], title: str, options: Options) -> None:
         for name in distinct(part, "method"):
             curve(top, select(part, method=name), "size", "error", name)
             curve(bottom, select(part, method=name), "size", "seconds", name)
-        top.set(ylabel=error, yscale="log")
+        top.set(ylabel=error, yscale="linear" if options.file else "log")
+        if options.file:
+            leave_out_outliers(top, [row["size"] for row in part], [row["error"] for row in part])
         bottom.set(ylabel="seconds per fit", yscale="log", xlabel=f"{size_name}, {words}")
         log_x(bottom, distinct(part, "size"))
     save(figure, options.out / "size_sweep.png", f"{title}\n{BAND}")

@@ -66,6 +66,20 @@ def log_x(axes: Axes, ticks: Sequence[int]) -> None:
     axes.xaxis.set_minor_locator(NullLocator())
 
 
+def leave_out_outliers(axes: Axes, x: Sequence[float], y: Sequence[float]) -> None:
+    """Scale the y axis to the values below twice the median, and write the others at its top."""
+    values = np.asarray(y)
+    shown = values <= 2 * np.nanmedian(values)
+    if shown.all() or not shown.any():
+        return
+    low, high = values[shown].min(), values[shown].max()
+    margin = 0.15 * (high - low) + 0.02 * high
+    axes.set_ylim(low - margin, high + margin)
+    for place in np.unique(np.asarray(x)[~shown]):
+        text = "\n".join(f"↑{value:.3g}" for value in values[~shown & (np.asarray(x) == place)])
+        axes.annotate(text, (place, 0.98), xycoords=axes.get_xaxis_transform(), va="top", size=8)
+
+
 def save(figure: Figure, path: Path, title: str) -> None:
     """Add the title and one legend for all panels, and write the PNG."""
     entries = {

@@ -13,7 +13,7 @@ import crucjax as cj
 from common.methods import SEVEN, Method
 from common.options import Options
 from common.queries import Queries, Rows, split
-from common.report import Row, count_statuses, mean_and_se, note, progress
+from common.report import Row, count_statuses, distinct, mean_and_se, note, progress, select
 from common.timing import Timer
 
 
@@ -110,7 +110,18 @@ def evaluate(queries: Queries, options: Options) -> list[Row]:
                 "tune_status": int(next((code for code in tune_statuses if code), 0)),
             }
         )
+    _warn_of_limits(rows, options, len(queries.ids))
     return rows
+
+
+def _warn_of_limits(rows: list[Row], options: Options, n_queries: int) -> None:
+    for size_name, flag, most in [
+        ("T", "--max-neighbors", options.max_neighbors),
+        ("K", "--max-clusters", options.max_clusters),
+    ]:
+        if most < n_queries and (hits := select(rows, size_name=size_name, size=most)):
+            names = " and ".join(distinct(hits, "method"))
+            note(f"note: {names} chose {flag} {most} itself {len(hits)} times; more may be better")
 
 
 def average(runs: Sequence[Row]) -> Row:

@@ -37,10 +37,7 @@ def second_eigenvalue(x: NDArray[np.float64]) -> float:
 
 
 def check_features(queries: Queries, neighbors: NDArray[np.integer], seed: int) -> list[Row]:
-    """Return the eigenvalue of each neighborhood, and of an unclustered stand-in for it.
-
-    The stand-in is one Gaussian with the same mean, covariance and number of rows.
-    """
+    """Return the second eigenvalue of each query's neighborhood."""
     rng = np.random.default_rng(seed)
     x, _, groups = queries.rows
     members = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
@@ -48,16 +45,6 @@ def check_features(queries: Queries, neighbors: NDArray[np.integer], seed: int) 
     for query in progress(range(len(members)), "Feature check"):
         pooled = np.concatenate([members[other] for other in neighbors[query]])
         sample = x[rng.permutation(pooled)[:_MOST_ROWS]]
-        covariance = np.atleast_2d(np.cov(sample, rowvar=False, bias=True))
-        gaussian = rng.multivariate_normal(
-            sample.mean(axis=0), covariance, len(sample), check_valid="ignore"
-        )
-        table.append(
-            {
-                "query": queries.ids[query],
-                "rows": len(sample),
-                "second_eigenvalue": second_eigenvalue(sample),
-                "gaussian_second_eigenvalue": second_eigenvalue(gaussian),
-            }
-        )
+        value = second_eigenvalue(sample)
+        table.append({"query": queries.ids[query], "rows": len(sample), "second_eigenvalue": value})
     return table

@@ -65,9 +65,9 @@ def draw_outage(
     labels = {
         "wrong_optimum": "runs at a wrong optimum",
         "far_from_truth": f"runs with a center over {radius:g} off",
-        "error_all": "error over all runs",
-        "error_right": "error over runs at the right optimum",
-        "error_close": "error over runs close to the truth",
+        "error_all": "error, all runs",
+        "error_right": "error, runs at the right optimum",
+        "error_close": "error, runs close to the truth",
     }
     figure, grid = _layout(rows, len(labels))
     figure.set_figheight(14)
