@@ -91,7 +91,7 @@ def main() -> None:
     print(
         f"\nAre the features clustered? Second eigenvalue over a query's {NEIGHBORHOOD} nearest:"
         f" median {np.nanmedian(values):.3f}, largest {np.nanmax(values):.3f}."
-        f"\nNear 1 would mean clusters; the paper's largest was {PAPER_EIGENVALUE}."
+        f"\nClusters would bring it near 1; the paper's largest was {PAPER_EIGENVALUE}."
     )
 
 

@@ -83,6 +83,8 @@ def measure(problems: list[Problem], options: Options) -> list[Row]:
     rows = []
     for method, size in progress(jobs, "Sizes"):
         timer, runs = Timer(), []
+        # The first run of a program pays for cold caches, and is not counted.
+        method.timed(timer, keys[0], problems[0][0], size)
         for key, (stats, error) in zip(keys, problems, strict=True):
             fit, seconds = method.timed(timer, key, stats, size)
             runs.append((error(fit.coef), seconds, fit.status))

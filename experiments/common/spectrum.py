@@ -4,6 +4,8 @@ The paper speaks of the row-normalized correlation matrix of the rows in a query
 and defines it no further. Here entry (i, j) is the cosine between the features of rows i and j,
 or 0 if that is negative, and each row of the matrix is divided by its sum. The first eigenvalue
 is then 1, and the second nears 1 as the rows fall into sets that point in different directions.
+A small value rules such sets out. A large one does not prove them: a few features centered on 0
+point in all directions, and give a large value too.
 """
 
 import math
