@@ -33,7 +33,7 @@ class Training:
         opt_state: The optimizer's state, to go on from.
         losses: Each step's mean squared error on its held-out rows, before its update.
         statuses: The status of each step's fit; NOT_FINITE if nothing else explains a skip.
-        skipped: Whether each step was left out, because its loss, gradient or update was not finite.
+        skipped: Whether each step was left out, as its loss, gradient or update was not finite.
         status: The worst of `statuses`, for `explain`.
     """
 
@@ -217,8 +217,10 @@ def _splitter(key: Array, rows: _Rows, n_groups: int, share: Array) -> Callable[
         starts = jax.random.randint(start_key, sizes.shape, 0, sizes)
         # Rounding at random gives small groups their share too.
         lengths = wanted + jax.random.uniform(rounding_key, sizes.shape, share.dtype)
-        lengths = jnp.minimum(lengths.astype(sizes.dtype), sizes - 1)
-        lengths = jnp.where((lengths[:-1].sum() == 0) & (wanted > 0), sizes > 1, lengths)
+        lengths = lengths.astype(sizes.dtype)
+        # If that leaves nothing to score, take a row from every group that can spare one.
+        none = jnp.minimum(lengths, sizes - 1)[:-1].sum() == 0
+        lengths = jnp.minimum(jnp.where(none & (wanted > 0), 1, lengths), sizes - 1)
         held = (places + starts[owners]) % sizes[owners] < lengths[owners]
         return (held & real).reshape(rows.y.shape)
 
