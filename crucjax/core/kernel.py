@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from crucjax.core.arrays import dot, eps, matmul, ratio
+from crucjax.core.arrays import dot, eps, matmul
 from crucjax.core.neighbors import squared_distances
 from crucjax.core.packed import fold, unfold
 from crucjax.core.stats import Stats
@@ -23,7 +23,10 @@ def kernel_pool(stats: Stats, points: Float[Array, "M d"], bandwidth: Array) -> 
     points = jnp.where(finite, points, 0)
     # Measure in units of the largest coordinate, so that no square leaves the range of the dtype.
     unit = lax.stop_gradient(jnp.abs(points).max())
-    points, sharpness = ratio(points, unit), ratio(unit, bandwidth) ** 2 / 2
+    unit = jnp.where(unit == 0, 1, unit)
+    # Below this width the sharpness or its derivative overflows, and meets a distance of 0.
+    narrowest = 2 * float(jnp.finfo(points.dtype).max) ** (-1 / 3)
+    points, sharpness = points / unit, jnp.maximum(bandwidth / unit, narrowest) ** -2 / 2
     index = jnp.arange(n_groups, dtype=jnp.int32)
 
     @jax.checkpoint  # otherwise the backward pass would keep every block's weights, M×M in all
