@@ -80,14 +80,17 @@ class _Problem:
 def run_svt(stats: Stats, max_sse: Array | None, tau: Array, stop: Stopping) -> SVTFit:
     """`svt`, with its arguments checked."""
     own = least_squares(stats)
-    rss, energy = residual_sse(stats, own).sum(), lax.stop_gradient(stats.energy.sum())
+    errors, energy = residual_sse(stats, own), lax.stop_gradient(stats.energy.sum())
+    rss = errors.sum()
     if max_sse is None:
         freedom = degrees_of_freedom(stats, own).sum()
         slack = rss * ratio(stats.count.sum() - freedom, freedom)
         max_sse, trouble = rss + slack, flag(freedom == 0, Status.NEEDS_BUDGET)
     else:
         slack = max_sse - rss
-        trouble = flag(slack < -16 * eps(stats.dtype) * energy, Status.INFEASIBLE)
+        # An ill-conditioned group's error may be overstated, so it cannot rule a budget out.
+        least = jnp.where(own.doubtful, 0, errors).sum()
+        trouble = flag(max_sse < least - 16 * eps(stats.dtype) * energy, Status.INFEASIBLE)
     # The lower bound keeps the constraint's multiplier finite; above the upper one, G = 0.
     slack = jnp.clip(slack, eps(stats.dtype) ** 1.5 * energy, 2 * energy)
     region = ellipsoid(stats, own, slack)
