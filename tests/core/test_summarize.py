@@ -124,6 +124,13 @@ def test_large_integers_are_not_cut_to_32_bits(x64_off):
     assert_close(stats.moment[0], (big.astype(float) ** 3).sum(1), 1e-6)
 
 
+def test_groups_times_rows_may_pass_32_bits(x64_off):
+    groups = np.random.default_rng(0).integers(0, 70_000, 70_000)
+    y = np.arange(70_000.0)
+    stats = cj.summarize(np.ones((70_000, 1)), y, groups, n_groups=70_000)
+    np.testing.assert_array_equal(stats.moment[:, 0], np.bincount(groups, y, 70_000))
+
+
 def test_an_index_past_32_bits_is_not_wrapped_into_range(x64_off):
     with pytest.raises(ValueError, match=f"row 1 has the group index {2**32}"):
         cj.summarize(X[:2], Y[:2], np.array([0, 2**32]), n_groups=2)

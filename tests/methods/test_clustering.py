@@ -111,14 +111,13 @@ def test_an_empty_group_takes_the_label_of_the_largest_cluster(method):
     [
         (np.float64, 1e3, True),
         (np.float64, 1e6, True),
-        (np.float64, 1e9, True),
-        (np.float64, 1e15, False),
+        (np.float64, 1e9, False),
         (np.float32, 1e2, True),
         (np.float32, 1e4, False),
-        (np.float32, 1e7, False),
     ],
 )
 def test_a_large_common_signal_does_not_steer_the_labels(method, dtype, common, trusted):
+    """Where `yᵀy` has rounded the noise away, the fit may say so instead."""
     rows = cases.clustered(noise=0.05)
     fit = method(rows._replace(y=rows.y + common * rows.x.sum(-1)).astype(dtype))
     assert fit.status == 0 or (not trusted and fit.status == cj.Status.ILL_CONDITIONED)

@@ -117,7 +117,8 @@ def test_value_and_grad_without_x64_match_float64(method, case):
     point = method.point(case(), ridge=0.3)
     expected, expected_fit = method.grad(point, method.controls())
     with jax.enable_x64(False):
-        gradient, fit = method.grad(point, {"seed": 0})
+        # Copies: JAX 0.10 remembers the type that it gave a NumPy array under the other setting.
+        gradient, fit = method.grad(jax.tree.map(np.copy, point), {"seed": 0})
     assert fit.coef.dtype == gradient[0].x.dtype == np.float32
     assert fit.status == 0
     assert_close(fit.coef, expected_fit.coef, 1e-3)

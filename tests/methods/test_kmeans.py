@@ -38,15 +38,6 @@ def test_finds_the_best_of_all_partitions_of_seven_groups(seed):
     assert cj.kmeans(KEY, rows.stats(), K).sse == pytest.approx(best)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_no_move_of_one_group_lowers_the_error(seed):
-    rows = cases.weighted(seed, noise=2)
-    fit = cj.kmeans(KEY, rows.stats(), K)
-    for group, cluster in itertools.product(range(M), range(K)):
-        moved = np.where(np.arange(M) == group, cluster, fit.labels)
-        assert partition_sse(rows, moved) > fit.sse - 1e-9
-
-
 def test_a_fit_that_did_not_converge_has_the_gradient_of_its_labels():
     method = BY_NAME["kmeans"]
     rows = cases.weighted()

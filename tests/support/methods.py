@@ -62,7 +62,8 @@ class Method:
 
     def loss(self, point, controls):
         fit = self.fit(point, controls)
-        return ((cj.predict(fit, NEW_X) - NEW_Y.astype(fit.coef.dtype)) ** 2).mean(), fit
+        x, y = NEW_X.astype(fit.coef.dtype), NEW_Y.astype(fit.coef.dtype)
+        return ((cj.predict(fit, x) - y) ** 2).mean(), fit
 
     @functools.cached_property
     def grad(self):

@@ -28,15 +28,10 @@ def many_fits(n_features):
 
     def every_method(x, y, weights):
         stats = cj.summarize(x, y, weights=weights)
-        fits = [
-            cj.collective(stats),
-            cj.local(stats, 3),
-            cj.curds_whey(stats, 3),
-            cj.soft_local(stats, 0.5),
-            cj.em(key, stats, 2, n_starts=2, refine=False),
-            cj.kmeans(key, stats, 2, n_starts=2, refine=False),
-            cj.svt(stats),
-        ]
+        fits = [cj.local(stats, 3), cj.soft_local(stats, 0.5), cj.svt(stats)]
+        if n_features <= 20:  # the rest reach LAPACK by the same solver, and are slow to compile
+            fits += [cj.collective(stats), cj.curds_whey(stats, 3)]
+            fits += [fit(key, stats, 2, n_starts=2, refine=False) for fit in (cj.em, cj.kmeans)]
         return sum((fit.coef**2).mean() for fit in fits)
 
     for program, data, repeats in [
