@@ -72,7 +72,7 @@ def clusters(model: "Model") -> Figure:
     if fitted.centers is not None:
         centers = place(fitted.centers, np.full(len(fitted.centers), np.nan))
         if np.isfinite(centers).all(0).any():
-            axes.scatter(*centers, 110, "black", marker="+", linewidths=1.2, label="center")
+            axes.scatter(centers[0], centers[1], 110, "black", marker="+", label="center")
     axes.set_xlabel(names[pair[0]])
     axes.set_ylabel(names[pair[1]] if len(pair) == 2 else "rows")
     axes.set_title(f"Each {_literal(model.group)}'s coefficients, by {model.method}")

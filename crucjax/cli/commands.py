@@ -65,7 +65,8 @@ def compare(options: Namespace) -> None:
 def fit(options: Namespace) -> None:
     """`crucjax fit`."""
     model = fitting.fit(_source(options), **_arguments(options, "method", "size"))
-    fitted, files = model._estimates, {}
+    fitted = model._estimates
+    files: dict[Path, bytes] = {}
     if options.plots:
         figures = {"clusters": model.plot_clusters()}
         if fitted.membership is not None:

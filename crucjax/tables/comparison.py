@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from crucjax.tables.estimates import Score
+from crucjax.tables.estimates import Score, ties
 from crucjax.tables.fitting import Source, match_common, require_rows
 from crucjax.tables.messages import progress
 from crucjax.tables.options import METHODS, ReadOptions, Settings, check_method, names
@@ -23,8 +23,6 @@ if TYPE_CHECKING:
 # In the order in which they win a near tie: they are the simplest, and have no size to choose.
 _PLAIN = ("collective", "individual", "auto")
 _BASELINES = {"collective": "one fit for all groups", "individual": "fitting each group alone"}
-# Errors this close to the least always tie with it, and those farther than the second never do.
-_ALWAYS_TIED, _NEVER_TIED = 0.001, 0.02
 _MOST_THREADS = 4
 
 
@@ -51,10 +49,7 @@ class Comparison:
 
     def _ties(self, method: str, leader: Score) -> bool:
         gaps = np.subtract(self.scores[method].fold_errors, leader.fold_errors)
-        gaps = gaps[np.isfinite(gaps)]
-        noise = gaps.std(ddof=1) / np.sqrt(len(gaps)) if len(gaps) > 1 else 0
-        margin = np.clip(noise, _ALWAYS_TIED * leader.error, _NEVER_TIED * leader.error)
-        return bool(self.scores[method].error - leader.error <= margin)
+        return ties(self.scores[method].error, leader.error, gaps)
 
     def _advise(self, leader: Score) -> str:
         best = self.scores[self.best]

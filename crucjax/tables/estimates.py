@@ -2,7 +2,13 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from crucjax.tables.layout import Floats
+
+# Errors this close to the least always tie with it, and those farther than the second never do.
+_ALWAYS_TIED, _NEVER_TIED = 0.001, 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,3 +66,11 @@ class Score:
     fold_errors: list[float]
     fold_sizes: list[float] | None
     curve: Floats | None
+
+
+def ties(error: float, least: float, fold_gaps: ArrayLike) -> bool:
+    """Whether an error is within a standard error of the least, given their gap in each fold."""
+    gaps = np.asarray(fold_gaps, float)
+    gaps = gaps[np.isfinite(gaps)]
+    noise = gaps.std(ddof=1) / np.sqrt(len(gaps)) if len(gaps) > 1 else 0
+    return bool(error - least <= np.clip(noise, _ALWAYS_TIED * least, _NEVER_TIED * least))

@@ -45,7 +45,7 @@ def _from_pandas(column: Any) -> pl.Series:
         return pl.Series(column.to_numpy(float, na_value=np.nan))
     if column.dtype.kind in "Mm":
         return pl.Series(column.to_numpy(f"{column.dtype.kind}8[us]"))
-    series = _from_objects(np.where(missing, None, column.to_numpy(object)).tolist())
+    series = _from_objects(column.to_numpy(object, copy=True, na_value=None).tolist())
     return series.cast(pl.Categorical) if column.dtype.name == "category" else series
 
 

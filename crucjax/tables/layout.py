@@ -142,7 +142,7 @@ def _useless(survey: Survey, name: str) -> str | None:
         return f"it holds {tally.dtype}"
     if not tally.n_values:
         return "it is empty"
-    if tally.is_constant:
+    if tally.is_constant(survey.table.has_nulls):
         return "it is constant"
     if tally.is_row_id:
         return "it looks like a row id"
@@ -154,8 +154,7 @@ def add_levels(layout: Layout, survey: Survey) -> Layout:
     levels: dict[str, Iterable[str]] = {}
     for column in layout.features:
         if column.kind == "category":
-            seen = pl.Series([*survey.tallies[column.name].levels], dtype=pl.String)
-            found = {*column.levels, *values.labels(seen, column.literal).drop_nulls()}
+            found = {*column.levels, *survey.tallies[column.name].categories(column.literal)}
             if len(found) > limits.CATEGORIES:
                 raise ValueError(
                     f"{survey.table.name}: the column {quote(column.name)} has more than the limit "

@@ -27,8 +27,10 @@ CLUSTERED = ("em", "kmeans", "mixed", "auto")
 _WITH_UNCERTAINTY = ("individual", "collective", *CLUSTERED)
 # Above this many coefficients, a full covariance has more entries than most tables can support.
 _FULL_COVARIANCE = 8
-# Candidates are only ranked, and need fewer digits than the fit that is kept.
+# Candidates are only ranked, so they get fewer digits, starts and moves than the fit that is kept.
 _RANKING_TOL = 1e-4
+_STARTS = 2
+_PATIENCE = 2
 
 
 @dataclass(frozen=True)
@@ -91,8 +93,9 @@ def _run_counted(task: Task, key: Array, stats: cj.Stats, most: int, count: Arra
     """`_run` for a traced count up to `most`, so that one compilation serves a whole search."""
     if task.method in CLUSTERED:
         stop = _RANKING_TOL, task.max_steps
-        plan = make_plan(key, stats, most, 8, True, None, "greedy", *stop, task.joint)
-        plan = dataclasses.replace(plan, n_active=count)
+        refine = task.method != "mixed"
+        plan = make_plan(key, stats, most, _STARTS, refine, None, "greedy", *stop, task.joint)
+        plan = dataclasses.replace(plan, n_active=count, patience=_PATIENCE)
         if task.method == "mixed":
             form = jnp.int32(Covariance[_covariance(stats).upper()])
             return run_mixed(stats, plan, Variant(form, jnp.array(False)))

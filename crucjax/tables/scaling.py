@@ -46,7 +46,7 @@ class Scaling:
         return matrix * (self.varies / self.scale)[:, None]
 
     def _select(self, products: Floats) -> Floats:
-        return products[:, *np.ix_(self.kept, self.kept)]
+        return products[:, np.array(self.kept)[:, None], self.kept]
 
     def products(self, products: Floats) -> Floats:
         """The products of u, from those of z."""

@@ -4,6 +4,7 @@ The loop runs on the host, unlike that of the `choose_` functions. So each train
 standardized on its own rows, a search can stop early, and nested searches share their fits.
 """
 
+import functools
 import statistics
 import threading
 import time
@@ -13,7 +14,7 @@ import numpy as np
 
 from crucjax.core.status import Status
 from crucjax.tables import engine, programs
-from crucjax.tables.estimates import Score
+from crucjax.tables.estimates import Score, ties
 from crucjax.tables.layout import Floats
 from crucjax.tables.options import COUNTED, METHODS, Settings
 from crucjax.tables.scaling import Scaling
@@ -27,15 +28,18 @@ _GRIDS: dict[str | None, Sequence[float]] = {
     "bandwidth": [100, 10, 3, 2, 1, 0.7, 0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01],
     "slack": [8, 4, 2, 1, 0.5, 0.2, 0.1, 0.05, 0.02, 0.01, 1e-3, 1e-4, 1e-6],
 }
-# More clusters cost more, so the search ends after this many sizes that are no better.
-_PATIENCE = 2
+# A search ends after this many sizes in a row that are worse than the best. Dear fits get fewer.
+_PATIENCE = {"mixed": 1, "em": 2, "kmeans": 2}
+_USUAL_PATIENCE = 3
+# Errors that differ by less than this share are equal: the fits are no more exact.
+_TIE = 1e-6
 
 
 def _mean_and_error(errors: Floats, weights: Floats) -> tuple[float, float]:
     """The mean squared error of all folds, and its standard error, from each fold's sum."""
     by_fold = errors[weights > 0] / weights[weights > 0]
     spread = by_fold.std(ddof=1) / np.sqrt(len(by_fold)) if len(by_fold) > 1 else np.nan
-    return float(errors.sum() / weights.sum()), float(spread)
+    return float(errors.sum() / (weights.sum() or np.nan)), float(spread)
 
 
 class Search:
@@ -58,8 +62,10 @@ class Search:
         self.converged: dict[tuple[float, frozenset[int]], bool] = {}
         self._errors: dict[tuple[float, frozenset[int]], dict[int, float]] = {}
         start = time.perf_counter()
+        width = len(sums.layout.free_terms) + 2
         with engine.float64():
-            arguments = self._seed, engine.as_stats(sums.products[0]), np.float64(0)
+            stats = engine.as_stats(np.zeros((len(sums.groups), width, width)))
+            arguments = self._seed, stats, np.float64(0)
             self._program = programs.trial.lower(self._task, *arguments).compile()
         self.compile_seconds = time.perf_counter() - start
 
@@ -91,20 +97,31 @@ class Search:
         """As in `predict`, for a group with no training rows. Clustering does this itself."""
         if self._task.method == "svt" and len(coef):
             return coef.mean(0)
-        return np.linalg.lstsq(total[:-1, :-1], total[:-1, -1], rcond=1e-12)[0]
+        return np.linalg.lstsq(total[:-1, :-1], total[:-1, -1], rcond=1e-12)[0].astype(float)
 
     def choose(self, folds: Sequence[int], *left_out: int) -> tuple[float, Floats]:
         """The size with the least error on `folds`, and (size, error, spread) for those tried.
 
         The rows of the folds `left_out` take no part.
         """
-        rows, best = [], 0
-        for index, size in enumerate(self._sizes):
-            if self._meaning == "clusters" and index > best + _PATIENCE:
-                break
+        patience, rows = _PATIENCE.get(self._task.method, _USUAL_PATIENCE), []
+        weights, by_fold = self.weights[list(folds)], []
+        for size in self._sizes:
             errors = np.array([self.error(size, fold, *left_out) for fold in folds])
-            rows.append((size, *_mean_and_error(errors, self.weights[list(folds)])))
-            best = int(np.argmin(np.nan_to_num([row[1] for row in rows], nan=np.inf)))
+            rows.append((size, *_mean_and_error(errors, weights)))
+            by_fold.append(errors[weights > 0] / weights[weights > 0])
+            means = np.nan_to_num([row[1] for row in rows], nan=np.inf)
+            best = int(np.argmax(means <= means.min() * (1 + _TIE)))
+            # Heavy pooling gives the same fit at several sizes, and that is no reason to stop.
+            level = self._meaning != "clusters" and means[-1] <= means[best] * (1 + _TIE)
+            if len(rows) > best + patience and not level:
+                break
+        if self._meaning == "clusters":
+            # A spare cluster costs little error, but would be reported as a finding.
+            fewer = (
+                i for i in range(best) if ties(means[i], means[best], by_fold[i] - by_fold[best])
+            )
+            best = next(fewer, best)
         return self._sizes[best], np.array(sorted(rows))
 
 
@@ -137,7 +154,7 @@ def _validation_folds(fold: int) -> list[int]:
 
 def _mean_curve(curves: list[Floats]) -> Floats:
     """The searches' mean error and its standard error, at the sizes that they all tried."""
-    shortest = min(map(len, curves))
-    errors = np.array([curve[:shortest, 1] for curve in curves])
+    sizes = functools.reduce(np.intersect1d, (curve[:, 0] for curve in curves))
+    errors = np.array([curve[np.isin(curve[:, 0], sizes), 1] for curve in curves])
     spread = errors.std(0, ddof=1) / np.sqrt(len(curves))
-    return np.column_stack([curves[0][:shortest, 0], errors.mean(0), spread])
+    return np.column_stack([sizes, errors.mean(0), spread])

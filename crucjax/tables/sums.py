@@ -52,7 +52,7 @@ class Sums:
         own = {term: index for index, term in enumerate(self.layout.terms, 1)}
         terms = np.array([0, *(own.get(term, -1) for term in layout.terms), len(own) + 1])
         index = codes(pl.Series(groups, dtype=pl.String), pl.Enum(self.groups))
-        products = self.products[:, *np.ix_(index, terms, terms)]
+        products = self.products[:, index[:, None, None], terms[:, None], terms]
         products[:, index < 0] = products[:, :, terms < 0] = products[..., terms < 0] = 0
         shift, rows = self.shift[terms], self.rows[index]
         return np.where(terms < 0, 0, shift), products, np.where(index < 0, 0, rows)

@@ -99,14 +99,15 @@ class Tally:
             return "date"
         return "number" if 2 * self.n_numbers >= self.n_values > 0 else "category"
 
-    @property
-    def is_constant(self) -> bool:
-        """Whether the column has at most one value."""
+    def is_constant(self, literal: bool) -> bool:
+        """Whether the column has at most one value. If `literal`, "NA" is a category."""
         if self.kind == "number" and self.n_numbers == self.n_values:
             return self.least == self.most
-        return (
-            len(values.labels(pl.Series([*self.levels], dtype=pl.String), False).drop_nulls()) < 2
-        )
+        return len(self.categories(literal)) < 2
+
+    def categories(self, literal: bool) -> set[str]:
+        """The distinct values, or more of them than the limit."""
+        return set(values.labels(pl.Series([*self.levels], dtype=pl.String), literal).drop_nulls())
 
     @property
     def is_row_id(self) -> bool:
