@@ -1,8 +1,20 @@
 """Tests run in float64 with strict rank promotion, unless they ask for `x64_off`."""
 
+import os
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+
+# Nearly all of the tests' time is compilation, which these flags make four times faster. XLA reads
+# them once, so they can be removed again: tests that start a process run as a user's would. Set
+# XLA_FLAGS, even to nothing, to run every test that way. Other versions may not know the flags.
+if "XLA_FLAGS" not in os.environ and jax.__version__.startswith("0.10."):
+    os.environ["XLA_FLAGS"] = (
+        "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+    )
+    jax.jit(abs)(0)
+    del os.environ["XLA_FLAGS"]
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

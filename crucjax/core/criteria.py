@@ -1,13 +1,11 @@
 """Information criteria, with parameters counted by rank."""
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from crucjax.core.partial import Columns, column_mask, keep_columns
 from crucjax.core.pytrees import join, record
-from crucjax.core.solve import least_squares
-from crucjax.core.stats import Stats, feature_norms, total
+from crucjax.core.stats import Stats, feature_norms
 
 
 @record
@@ -23,16 +21,19 @@ class Dimensions:
         return n_clusters.astype(jnp.int32) * (self.clustered + 1) + self.common
 
 
-def count_parameters(stats: Stats, common: Columns) -> Dimensions:
-    """The ranks of the features of all groups together."""
-    whole = total(lax.stop_gradient(stats))
-    clustered = keep_columns(whole, ~column_mask(common, stats.n_features))
+def rank_problems(whole: Stats, common: Columns) -> Stats:
+    """Three problems made from all rows together, whose ranks `dimensions` reads."""
+    clustered = keep_columns(whole, ~column_mask(common, whole.n_features))
     norms = feature_norms(whole)
     # Variances act through the products x_j·x_j', whose Gram matrix is the elementwise square.
     squares = (clustered.gram / norms[None, :, None] / norms[None, None, :]) ** 2
-    problems = whole, clustered, Stats(squares, 0 * whole.moment, whole.energy, whole.count)
-    ranks = least_squares(join(*problems)).rank
-    return Dimensions(ranks[1], ranks[0] - ranks[1], ranks[2])
+    return join(Stats(squares, 0 * whole.moment, whole.energy, whole.count), clustered, whole)
+
+
+def dimensions(ranks: Int[Array, " 3"]) -> Dimensions:
+    """The counts that the ranks of `rank_problems` give."""
+    variances, clustered, whole = ranks
+    return Dimensions(clustered, whole - clustered, variances)
 
 
 def bic(log_likelihood: Array, n_parameters: Array, present: Bool[Array, " M"]) -> Array:

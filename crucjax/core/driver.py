@@ -124,4 +124,6 @@ def _solve_linear(apply: Callable[[Array], Array], rhs: Array, stop: Stopping) -
 
     start = (unit, unit, anderson.forget(unit, _TANGENT_MEMORY))
     run = iterate(step, begin(start, rhs.dtype), stop)
-    return jnp.where(run.status(stop) == 0, run.state[0] * size, jnp.nan)
+    # A guess so large that it rounds the right-hand side away solves nothing.
+    solved = (run.status(stop) == 0) & (eps(rhs.dtype) * jnp.abs(run.state[0]).max() < 1e-3)
+    return jnp.where(solved, run.state[0] * size, jnp.nan)

@@ -7,8 +7,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from crucjax.core.arrays import at_least, dot, eps, matmul, matvec
-from crucjax.core.partial import Columns, joint_least_squares, subtract
+from crucjax.core.arrays import dot, eps, matmul, matvec
+from crucjax.core.criteria import Dimensions, dimensions, rank_problems
+from crucjax.core.partial import Columns, Joint, joint_least_squares, rounding_scale, subtract
 from crucjax.core.pytrees import join, record
 from crucjax.core.solve import least_squares
 from crucjax.core.stats import Stats, feature_norms, total
@@ -29,8 +30,9 @@ class Packed:
     units: Float[Array, " d"]  # makes coefficients dimensionless
     rss: Float[Array, ""]  # summed over groups, like the rest
     spread: Float[Array, ""]  # squared error of `origin`: positive, and the unit of all errors
-    energy: Float[Array, ""]
+    energy: Float[Array, ""]  # yᵀy, or more where coefficients cancel: the scale of rounding
     count: Float[Array, ""]
+    dimensions: Dimensions
     common: Columns = dataclasses.field(metadata={"static": True})  # equal in all centers
 
     @property
@@ -71,9 +73,10 @@ class Packed:
         gram = unfold(rows, size)
         return Stats(gram, rows[:, -size - 2 : -2], rows[:, -2], rows[:, -1])
 
-    def change(self, clusters: Stats, old: Array, new: Array) -> Float[Array, ""]:
+    def change(self, clusters: Stats, old: Array, fit: Joint) -> Float[Array, ""]:
         """The relative change of the centers, measured by the predictions for their own rows."""
-        moved = dot(new - old, matvec(clusters.gram, new - old)).sum()
+        new = fit.coef
+        moved = dot(new - old, matvec(clusters.gram, new - old)).sum() - fit.jitter(clusters)
         size = jnp.minimum(dot(new, clusters.moment).sum(), self.spread)
         return jnp.sqrt(jnp.maximum(moved - self.jitter, 0) / jnp.maximum(size, self.floor))
 
@@ -95,20 +98,23 @@ def unfold(rows: Array, size: int) -> Float[Array, "M d d"]:
 def pack(stats: Stats, common: Columns) -> Packed:
     """Lay `stats` out. The errors that come of it do not depend on the origin or the offsets."""
     fixed, rounding = lax.stop_gradient(stats), eps(stats.dtype)
-    estimates = least_squares(join(fixed, total(fixed)))
-    own, origin = estimates.coef[:-1], estimates.coef[-1]
+    # Each call of the solver adds to the time of compilation, so one call does all of these.
+    estimates = least_squares(join(fixed, rank_problems(total(fixed), common)))
+    own, origin, counts = estimates.coef[:-3], estimates.coef[-1], dimensions(estimates.rank[-3:])
 
     shifted = subtract(stats, origin)
     moment, errors = shifted.moment, shifted.energy
-    most = jnp.maximum(errors, 0) + 8 * rounding * stats.energy
+    sizes = rounding_scale(fixed, origin)
+    most = jnp.maximum(errors, 0) + 8 * rounding * sizes
     offset = lax.stop_gradient(jnp.clip(dot(own - origin[None], moment), 0, most))
     columns = [offset[:, None], stats.moment, stats.energy[:, None], stats.count[:, None]]
     table = jnp.concatenate([fold(stats.gram), moment, *columns], axis=1)
 
-    rss, energy = at_least((errors - offset).sum(), 0), fixed.energy.sum()
+    rss, energy = (errors - offset).sum(), sizes.sum()
+    rss = jnp.where(rss <= 2 * rounding * energy, 0, rss)  # what rounding leaves would blur γ
     spread = jnp.where(energy == 0, 1, lax.stop_gradient(rss) + offset.sum() + rounding * energy)
     units = feature_norms(stats) / jnp.sqrt(spread)
     count = jnp.where(fixed.count.sum() == 0, 1, stats.count.sum())
     if common:
         own = joint_least_squares(fixed, common).coef
-    return Packed(table, origin, own, units, rss, spread, energy, count, common)
+    return Packed(table, origin, own, units, rss, spread, energy, count, counts, common)

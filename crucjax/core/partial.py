@@ -46,6 +46,11 @@ def subtract(stats: Stats, coef: Float[Array, " d"]) -> Stats:
     return Stats(stats.gram, moment, energy, stats.count)
 
 
+def rounding_scale(stats: Stats, coef: Float[Array, " d"]) -> Float[Array, " M"]:
+    """The size of the terms that cancel in `subtract`, to which its rounding is proportional."""
+    return jnp.maximum(stats.energy, dot(diagonal(stats.gram), coef[None] ** 2))
+
+
 @record
 class Partial:
     """Each group with some columns partialled out (Frisch, Waugh and Lovell)."""
@@ -94,6 +99,12 @@ class Joint:
     coef: Float[Array, "B d"]
     inverse: Float[Array, "B d d"]  # each solution's covariance, for a noise variance of 1
     status: Int[Array, ""]
+
+    def jitter(self, stats: Stats) -> Float[Array, ""]:
+        """The squared change in all predictions that rounding in these solves can cause."""
+        squares = diagonal(stats.gram)
+        size = dot(squares, self.coef**2) * dot(squares, diagonal(self.inverse))
+        return (2 * eps(stats.dtype)) ** 2 * size.sum()
 
 
 def joint_least_squares(stats: Stats, common: Columns) -> Joint:

@@ -169,7 +169,10 @@ def infer(rows: Reduced, population: Population, n_rounds: int) -> Belief:
         errors, _ = expected_errors(rows, belief, population.centers - rows.origin[None])
         return group_variances(population, errors, rows.count), None
 
+    def settle(variances: Array) -> Array:
+        return lax.scan(update, variances, length=n_rounds)[0]
+
     variances = jnp.full_like(rows.count, population.noise_var)
     if n_rounds:
-        variances, _ = lax.scan(update, variances, length=n_rounds)
+        variances = lax.cond(population.noise_dispersion > 0, settle, lambda same: same, variances)
     return believe(rows, population, variances)

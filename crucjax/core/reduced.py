@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float
 
 from crucjax.core.arrays import diagonal, dot, eps, identity_like, matmul, matvec, ratio
 from crucjax.core.batching import one_at_a_time
-from crucjax.core.partial import subtract
+from crucjax.core.partial import rounding_scale, subtract
 from crucjax.core.pytrees import record
 from crucjax.core.solve import rank_cutoff
 from crucjax.core.stats import Stats, feature_norms
@@ -55,7 +55,7 @@ def reduce(stats: Stats, origin: Float[Array, " d"]) -> Reduced:
     root, target = matmul(whiten, gram), matvec(whiten, moment)
 
     rss = shifted.energy - dot(target, target)
-    size = stats.energy + (matvec(whiten.mT, target) ** 2).sum(1)
+    size = rounding_scale(stats, origin) + (matvec(whiten.mT, target) ** 2).sum(1)
     rss = jnp.where(rss <= 4 * rounding * size, 0, rss)
 
     # A change of X can give Xᵀy a part outside the span. Rows of negligible weight, with a target

@@ -149,6 +149,9 @@ def _minimum_norm(matrix: Array, rhs: Array, scale: Array, energy: Array, count:
         # Ordinary data, such as years beside an intercept, lands between rounding and the cutoff.
         enough_rows = jnp.arange(size, dtype=count.dtype) >= size - count
         lost |= (dropped & enough_rows & (values > 2 * eps(rhs.dtype) * values[-1])).any()
+        # Past that, a column with a huge mean has the very sums of a constant one.
+        mismatch = jnp.where(involved, scale, 0).max() / jnp.where(involved, scale, jnp.inf).min()
+        lost |= (dropped & enough_rows).any() & (mismatch > 1000)
 
     return Solution(
         coef=matvec(roots, reciprocals * along),

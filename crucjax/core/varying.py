@@ -11,15 +11,17 @@ import functools
 
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from crucjax.core import squarem
-from crucjax.core.arrays import diagonal, dot, eps, matmul, matvec, ratio
-from crucjax.core.criteria import Dimensions, count_parameters
+from crucjax.core.arrays import diagonal, dot, eps, identity_like, matmul, matvec, ratio
+from crucjax.core.batching import one_at_a_time
+from crucjax.core.criteria import Dimensions
 from crucjax.core.driver import Run, Stopping
 from crucjax.core.mixture import Mixture, group_shares, in_order
 from crucjax.core.packed import Packed, pack
-from crucjax.core.partial import Columns, column_mask, keep_columns
+from crucjax.core.partial import Columns, column_mask
 from crucjax.core.population import (
     Belief,
     Population,
@@ -28,11 +30,11 @@ from crucjax.core.population import (
     fit_centers,
     group_variances,
 )
-from crucjax.core.pytrees import join, record
+from crucjax.core.pytrees import record
 from crucjax.core.reduced import Reduced, reduce
 from crucjax.core.solve import least_squares
 from crucjax.core.squarem import Point
-from crucjax.core.stats import Stats, total
+from crucjax.core.stats import Stats, feature_norms, total
 
 
 class Covariance(enum.IntEnum):
@@ -65,10 +67,9 @@ class Problem:
 
     data: Packed
     rows: Reduced
-    dimensions: Dimensions
     varies: Bool[Array, " d"]
     scalar_shape: Float[Array, " d"]  # a scalar Σ is a multiple of this diagonal, squared
-    first_factor: Float[Array, "d d"]  # of the inverse of all rows' Gram matrix
+    first_factor: Float[Array, "d d"]  # of the inverse of all rows' scaled Gram matrix
     null: Float[Array, "d d"]  # projects onto what no row can tell
     noise_dispersion: Float[Array, ""]
     own_noise_var: Float[Array, ""]  # from the groups' own fits
@@ -79,19 +80,20 @@ def prepare(stats: Stats, common: Columns, *, standardized: bool = False) -> Pro
     data, whole = pack(stats, common), total(stats)
     rows = reduce(stats, data.origin)
     varies = ~column_mask(common, stats.n_features) & rows.has_column.any(0)
-    varying = keep_columns(lax.stop_gradient(whole), varies)
-    both = least_squares(join(whole, varying))
-    first_factor = lax.stop_gradient(
-        matmul(both.inverse[1], reduce(varying, data.origin).root[0].T)
-    )
-    squares = jnp.where(varies, diagonal(whole.gram)[0] if standardized else 1, 1).astype(
-        stats.dtype
-    )
-    shape = jnp.where(varies, lax.rsqrt(squares), 0)
-    dimensions = count_parameters(stats, common)
-    return Problem(
-        data, rows, dimensions, varies, shape, first_factor, both.null[0], *_noise_prior(rows)
-    )
+    squares = jnp.where(varies, diagonal(whole.gram)[0], 1)
+    shape = jnp.where(varies, lax.rsqrt(squares) if standardized else jnp.ones_like(squares), 0)
+    scale = jnp.where(varies, 1 / feature_norms(stats), 0)
+    first_factor = _inverse_root(lax.stop_gradient(whole.gram) * jnp.outer(scale, scale)[None])[0]
+    null = least_squares(whole).null[0]
+    return Problem(data, rows, varies, shape, first_factor, null, *_noise_prior(rows))
+
+
+@one_at_a_time
+def _inverse_root(correlations: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """A factor of the inverse, roughly: it only starts the iteration."""
+    identity = identity_like(correlations)
+    factor = lax.linalg.cholesky(correlations + eps(identity.dtype) ** 0.5 * identity)
+    return solve_triangular(factor, identity, lower=True).T
 
 
 def _noise_prior(rows: Reduced) -> tuple[Array, Array]:
@@ -160,7 +162,7 @@ def start(problem: Problem, variant: Variant, centers: Array, proportions: Array
         jnp.zeros_like(problem.first_factor),
         jnp.diag(ratio(scalar, scalar.max())),
         jnp.diag(problem.varies.astype(excess.dtype)),
-        problem.first_factor * data.units[:, None] * jnp.sqrt(data.spread),
+        jnp.where(problem.varies[:, None], problem.first_factor, 0),
     ]
     noise = jnp.sqrt(jnp.maximum(noise_var * data.count, data.floor) / data.spread)
     clusters = Mixture(centers * data.units[None], proportions, noise)
@@ -214,7 +216,7 @@ def _step(problem: Problem, variant: Variant, state: State) -> tuple[Point[State
     length += dot(rows.count, jnp.log(variances / belief.variances) ** 2) / 2
     rounding = eps(length.dtype)
     blur = (4 * rounding * belief.marginal.conditioning) ** 2
-    length -= data.jitter / noise_var + dot(rows.rank, blur)
+    length -= data.jitter / noise_var + shifts.jitter(clusters) + dot(rows.rank, blur)
     change = jnp.sqrt(jnp.maximum(length, 0) / jnp.maximum(rows.rank.sum(), 1))
     size = (
         belief.marginal.stats.energy

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from crucjax.core import squarem
 from crucjax.core.arrays import dot, matmul
-from crucjax.core.criteria import count_parameters, criteria
+from crucjax.core.criteria import criteria
 from crucjax.core.driver import Stopping, fixed_point
 from crucjax.core.mixture import (
     ClusteredFit,
@@ -105,7 +105,7 @@ def run_em(stats: Stats, plan: Plan) -> EMFit:
     responsibilities, objective = _expect(data, state)
     labels = responsibilities.argmax(0).astype(jnp.int32)
     constant = data.count / 2 * jnp.log(2 * jnp.pi * data.spread / data.count)
-    n_parameters = count_parameters(stats, plan.common).of(state.alive.sum())
+    n_parameters = data.dimensions.of(state.alive.sum())
     return EMFit(
         coef=matmul(responsibilities.T, state.centers(data)),
         status=worst(status, run.state.status, cluster_status(data, state, labels, plan.n_active)),
@@ -139,7 +139,7 @@ def _step(data: Packed, state: Mixture) -> tuple[Point[Mixture], Array]:
     excess = dot(data.terms(solution.coef), pooled).sum()
     following = mixture(data, solution.coef, group_shares(data, responsibilities), excess)
     point = Point(following, objective, objective_rounding(data, state), solution.status)
-    return point, data.change(clusters, state.centers(data), solution.coef)
+    return point, data.change(clusters, state.centers(data), solution)
 
 
 def _update(data: Packed, state: Mixture) -> Mixture:

@@ -1,5 +1,6 @@
 """K-means (KM): hard clusters of groups, by the squared error of their rows."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 
@@ -110,7 +111,7 @@ def _step(refine: bool, data: Packed, state: Mixture) -> tuple[Point[Mixture], A
     centers = solution.coef
     error = dot(data.terms(centers), pooled)
     if refine and not data.common:
-        stalled = data.change(clusters, state.centers(data), centers) == 0
+        stalled = data.change(clusters, state.centers(data), solution) == 0
         move = functools.partial(_move_one_group, data, excess, labels, pooled, error)
         centers = when(stalled, move, centers)
 
@@ -118,7 +119,8 @@ def _step(refine: bool, data: Packed, state: Mixture) -> tuple[Point[Mixture], A
     # In nats, as the likelihood of the partition, so that the search treats it like EM's.
     objective = data.count * jnp.log(following.scaled_noise)
     point = Point(following, objective, objective_rounding(data, following), solution.status)
-    return point, data.change(clusters, state.centers(data), centers)
+    moved = dataclasses.replace(solution, coef=centers)
+    return point, data.change(clusters, state.centers(data), moved)
 
 
 def _move_one_group(

@@ -102,7 +102,7 @@ def run_mixed(stats: Stats, plan: Plan, variant: Variant) -> MixedFit:
     population, belief = state.population(problem, variant), state.belief(problem, variant)
     labels = belief.memberships.argmax(0).astype(jnp.int32)
     empty = empty_status(problem.data, labels, plan.n_clusters, plan.n_active)
-    n_parameters = variant.n_parameters(problem.dimensions, state.mixture.alive.sum())
+    n_parameters = variant.n_parameters(problem.data.dimensions, state.mixture.alive.sum())
     return MixedFit(
         coef=belief.coef,
         status=worst(status, run.state.status, empty),

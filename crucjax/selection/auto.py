@@ -19,13 +19,13 @@ from crucjax.core.pytrees import record, take
 from crucjax.core.search import Plan, make_plan
 from crucjax.core.squarem import Point
 from crucjax.core.stats import Stats, check_stats
-from crucjax.core.status import worst
+from crucjax.core.status import Status, flag, worst
 from crucjax.core.varying import Covariance, State, Variant
-from crucjax.selection.candidates import fit_candidates, model_weights
+from crucjax.selection.candidates import fit_candidates, weigh
 
 MAX_CLUSTERS = 32
 # The models that enter the average, at most.
-_N_MODELS = 8
+_N_MODELS = 10
 
 
 @record
@@ -40,7 +40,7 @@ class AutoFit(ClusteredFit):
         responsibilities: The probability that each group belongs to each of its clusters.
         proportions: Its clusters' prior probabilities.
         weights: The models' weights, heaviest first. `describe` names the models.
-        bic: Their BIC.
+        bic: Their BIC; 0 where the weight is.
     """
 
     n_clusters: Int[Array, ""]
@@ -85,7 +85,7 @@ def auto(
     tol: ArrayLike | None = None,
     max_steps: int = 2000,
 ) -> AutoFit:
-    """Average `em` and `mixed` over their sizes and variants, with weights from BIC.
+    """Average `em` and `mixed` over their sizes and variants, with weights based on BIC.
 
     It needs no setting and no test data, and does not depend on the features' units. With an
     intercept, it does best if the other features are centered. The options are those of `mixed`.
@@ -102,9 +102,11 @@ def auto(
 def _auto(stats: Stats, plan: Plan) -> AutoFit:
     problem = varying.prepare(stats, plan.common, standardized=True)
     candidates = fit_candidates(*lax.stop_gradient((problem, plan)))
-    order = jnp.argsort(candidates.bic)[:_N_MODELS]
-    used = model_weights(candidates.bic)[order] != 0
-    chosen = take(candidates, jnp.where(used, order, order[0]))
+    # The weights depend on the first slot's BIC even where that model has none.
+    rough = weigh(problem, candidates.bic)
+    slots = jnp.argsort(-rough.at[0].set(2))[:_N_MODELS]
+    used = (rough[slots] != 0) | (slots == 0)
+    chosen = take(candidates, jnp.where(used, slots, 0))
 
     def evaluate(
         model: tuple[Variant, Run[Point[State]]],
@@ -113,7 +115,7 @@ def _auto(stats: Stats, plan: Plan) -> AutoFit:
         status, state = run.status(plan.stop), run.state.state.in_order()
         state = fixed_point(varying.update, (problem, variant), state, status == 0, plan.stop)
         belief = state.belief(problem, variant)
-        n_parameters = variant.n_parameters(problem.dimensions, state.mixture.alive.sum())
+        n_parameters = variant.n_parameters(problem.data.dimensions, state.mixture.alive.sum())
         score = bic(belief.log_likelihood, n_parameters, problem.data.present)
         status = worst(status, run.state.status)
         return belief.coef, score, status, state.population(problem, variant), belief.memberships
@@ -121,22 +123,24 @@ def _auto(stats: Stats, plan: Plan) -> AutoFit:
     coef, scores, statuses, populations, memberships = lax.map(
         evaluate, (chosen.variant, chosen.run)
     )
-    scores = jnp.where(used, scores, jnp.inf)
-    weights = model_weights(scores)
-    best, memberships = take(populations, 0), memberships[0]
+    scores = jnp.where(used, scores, candidates.bic[slots])
+    weights = jnp.where(used, weigh(problem, candidates.bic.at[slots].set(scores))[slots], 0)
+    weights /= weights.sum()
+    order = jnp.argsort(-weights)
+    best, memberships = take(populations, order[0]), memberships[order[0]]
     alive = best.proportions != 0
     return AutoFit(
         coef=matmul(weights, coef.reshape(len(coef), -1)).reshape(coef.shape[1:]),
-        status=worst(statuses),
-        n_steps=chosen.run.n_steps[0],
+        status=worst(statuses, flag(~jnp.isfinite(weights), Status.NOT_FINITE)),
+        n_steps=chosen.run.n_steps[order[0]],
         centers=jnp.where(alive[:, None], best.centers, 0),
         labels=memberships.argmax(0).astype(jnp.int32),
         _common=plan.common,
         n_clusters=alive.sum(dtype=jnp.int32),
         responsibilities=memberships.T,
         proportions=best.proportions,
-        weights=weights,
-        bic=scores,
-        _populations=populations,
-        _variants=chosen.variant,
+        weights=weights[order],
+        bic=jnp.where(weights != 0, scores, 0)[order],
+        _populations=take(populations, order),
+        _variants=take(chosen.variant, order),
     )

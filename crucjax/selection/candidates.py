@@ -1,4 +1,4 @@
-"""The models that `auto` fits, and their weights."""
+"""The models that `auto` fits."""
 
 import dataclasses
 
@@ -16,23 +16,19 @@ from crucjax.core.search import SEARCH_TOL, Plan, search
 from crucjax.core.squarem import Point, unscored
 from crucjax.core.varying import Covariance, Problem, State, Variant
 from crucjax.methods.em import descend_em
+from crucjax.selection.weights import ONE_CLUSTER, model_weights
 
 # Sizes past the best so far that `em` still tries.
 _LOOK_AHEAD = 2
-# A model with less than this share of the best one's weight is left out.
-_NEGLIGIBLE = 1e-3
 
-# The candidates, in the order of fitting: the best sizes of `em`; every variant of `mixed` with one
-# cluster; the best variant with more, for as long as that helps; and that variant at `em`'s size.
+# The slots, in the order of fitting: the models with one cluster; `em` at its best sizes; the best
+# `mixed` model with more clusters, for as long as that helps; and that model with other forms of Σ.
 _N_EXACT = 3
-_ONE_CLUSTER = [
-    (form, group_noise)
-    for form in (Covariance.SCALAR, Covariance.DIAGONAL, Covariance.FULL)
-    for group_noise in (False, True)
-]
 _MORE_CLUSTERS = (2, 3, 4, 5, 6, 8, 11, 16)
-_FIRST_CLUSTERED = _N_EXACT + len(_ONE_CLUSTER)
-_N_CANDIDATES = _FIRST_CLUSTERED + len(_MORE_CLUSTERS) + 1
+_OTHER_FORMS = (Covariance.DIAGONAL, Covariance.SCALAR, Covariance.NONE)
+_FIRST_GROWN = len(ONE_CLUSTER) + _N_EXACT
+_AT_EM_SIZE = _FIRST_GROWN + len(_MORE_CLUSTERS)
+_N_CANDIDATES = _AT_EM_SIZE + 1 + len(_OTHER_FORMS)
 
 
 @record
@@ -45,11 +41,9 @@ class Candidate:
     bic: Float[Array, ""]
 
 
-def model_weights(scores: Float[Array, " models"]) -> Float[Array, " models"]:
-    """Weights in proportion to `exp(−BIC/2)`, each model's approximate posterior probability."""
-    odds = jnp.exp((lax.stop_gradient(scores).min() - scores) / 2)
-    odds = jnp.where(odds < _NEGLIGIBLE, 0, odds)
-    return odds / odds.sum()
+def weigh(problem: Problem, scores: Float[Array, " slots"]) -> Float[Array, " slots"]:
+    """The weight of each slot."""
+    return model_weights(scores, problem.data.dimensions, problem.data.present.sum())
 
 
 def fit_candidates(problem: Problem, plan: Plan) -> Candidate:
@@ -69,16 +63,17 @@ def fit_candidates(problem: Problem, plan: Plan) -> Candidate:
         )
         fresh = Candidate(variant, unscored(state), size, table.bic[slot])
         model = select(finishing, take(table, slot), fresh)
-        wanted = jnp.where(finishing, model_weights(table.bic)[slot] > 0, wanted)
+        wanted = jnp.where(finishing, (slot == 0) | (weigh(problem, table.bic)[slot] > 0), wanted)
 
         stop = select(finishing, plan.stop, loose)
         stop = Stopping(stop.tol, jnp.where(wanted, stop.max_steps, 0))
         run = varying.descend(problem, model.variant, model.run, stop)
         n_clusters = run.state.state.mixture.alive.sum(dtype=jnp.int32)
-        n_parameters = model.variant.n_parameters(problem.dimensions, n_clusters)
+        n_parameters = model.variant.n_parameters(problem.data.dimensions, n_clusters)
         score = bic(-run.state.objective, n_parameters, problem.data.present)
         # A fit that lost a cluster is a smaller model, which has a place of its own.
-        valid = wanted & (n_clusters == model.size) & ~jnp.isnan(score)
+        valid = jnp.where(finishing, jnp.isfinite(model.bic), wanted)
+        valid &= (n_clusters == model.size) & ~jnp.isnan(score)
         return put(
             table, slot, Candidate(model.variant, run, model.size, jnp.where(valid, score, jnp.inf))
         )
@@ -91,26 +86,26 @@ def fit_candidates(problem: Problem, plan: Plan) -> Candidate:
 
 def _propose(slot: Array, table: Candidate, path_scores: Array) -> tuple[Variant, Array, Array]:
     """The variant and the size for this slot, and whether it is worth fitting."""
-    ranking = jnp.argsort(path_scores).astype(jnp.int32) + 1
-    exact = [ranking[min(place, len(ranking) - 1)] for place in range(_N_EXACT)]
-    sizes = jnp.array([*exact, *[1] * len(_ONE_CLUSTER), *_MORE_CLUSTERS, ranking[0]], jnp.int32)
-    forms, noises = zip(*[(Covariance.NONE, False)] * _N_EXACT, *_ONE_CLUSTER, strict=True)
-
-    mixed_scores = table.bic[_N_EXACT:]
-    leader = _N_EXACT + mixed_scores.argmin()
-    clustered = slot >= _FIRST_CLUSTERED
-    source = jnp.where(clustered, leader, slot)
-    listed = Variant(jnp.array(forms, jnp.int32)[slot], jnp.array(noises)[slot])
-    variant = select(clustered, take(table.variant, source), listed)
-
-    size = sizes[slot]
-    same = (table.variant.covariance == variant.covariance) & (
-        table.variant.group_noise == variant.group_noise
+    ranking = jnp.argsort(path_scores.at[0].set(jnp.inf)).astype(jnp.int32) + 1
+    best = take(
+        table, jnp.where(table.variant.covariance == Covariance.NONE, jnp.inf, table.bic).argmin()
     )
+    form, noise = best.variant.covariance, best.variant.group_noise
+    slots = [
+        *[(form, noise, 1) for form, noise in ONE_CLUSTER],
+        *[(Covariance.NONE, False, ranking[min(i, len(ranking) - 1)]) for i in range(_N_EXACT)],
+        *[(form, noise, size) for size in (*_MORE_CLUSTERS, ranking[0])],
+        *[(other, noise, best.size) for other in _OTHER_FORMS],
+    ]
+    form, noise, size = (jnp.array(column, jnp.int32)[slot] for column in zip(*slots, strict=True))
+    variant = Variant(form, noise != 0)
+
+    same = (table.variant.covariance == form) & (table.variant.group_noise == variant.group_noise)
     repeated = (same & (table.size == size) & jnp.isfinite(table.bic)).any()
     reached = (size <= len(ranking)) & jnp.isfinite(path_scores[size - 1])
-    promising = ~clustered | (size <= 1.5 * table.size[leader] + 1.5) | (slot == _N_CANDIDATES - 1)
-    return variant, size, reached & promising & ~repeated
+    growing = (slot >= _FIRST_GROWN) & (slot < _AT_EM_SIZE)
+    promising = (size > 1) & ~repeated & (~growing | (2 * size <= 3 * best.size + 3))
+    return variant, size, reached & ((slot < len(ONE_CLUSTER)) | promising)
 
 
 def _em_path(problem: Problem, plan: Plan) -> tuple[Mixture, Float[Array, " K"]]:
@@ -131,7 +126,7 @@ def _em_path(problem: Problem, plan: Plan) -> tuple[Mixture, Float[Array, " K"]]
             patience=2,
         )
         found = search(descend_em, data, step)[0].state
-        score = bic(-found.objective, problem.dimensions.of(done + 1), data.present)
+        score = bic(-found.objective, problem.data.dimensions.of(done + 1), data.present)
         score = jnp.where(jnp.isnan(score), jnp.inf, score)
         return done + 1, put(path, done, found.state), scores.at[done].set(score)
 
