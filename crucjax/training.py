@@ -146,7 +146,7 @@ def _train(
     rows = _fill_padding(rows)
     update = optax.with_extra_args_support(optimizer).update
 
-    def step(state: tuple[Any, Any], key: Array) -> tuple[Any, tuple[Array, Array, Array]]:
+    def step(state: Any, key: Array) -> tuple[Any, Any]:
         params, opt_state = state
         split_key, method_key = jax.random.split(key)
         objective = functools.partial(

@@ -39,6 +39,7 @@ def parse() -> Options:
     parser.option("--data-sets", count, 5, "data sets, each with functions of its own")
     parser.option("--steps", count, 600, f"steps of training, a multiple of {N_STRETCHES}")
     parser.option("--K", count, None, "clusters to try in EM (default: the true number)", nargs="+")
+    parser.option("--T", count, [1, 5, 10, 15, 20, 30, 50], "neighborhood sizes to try in LoR")
     parser.option("--rates", positive, [0.01, 0.03, 0.1], "learning rates to try")
     parser.option("--decays", positive, [0.1, 0.3, 1], "weight decays to try")
     parser.option("--penalties", positive, [3, 20, 100, 500], "pulls of heads to their mean to try")
@@ -49,7 +50,7 @@ def parse() -> Options:
     options = parser.parse(
         **{"groups": 24, "inputs": 2, "clusters": 2, "data_sets": 2, "new_rows": [5, 20]},
         **{"steps": 150, "rates": [0.03], "decays": [0.3], "penalties": [1, 10]},
-        **{"fourier": [5], "frequencies": [1.0], "ridges": [0.003]},
+        **{"T": [10], "fourier": [5], "frequencies": [1.0], "ridges": [0.003]},
     )
     options.K, options.new_rows = options.K or [options.clusters], sorted(set(options.new_rows))
     require_at_most("--K", max(options.K), options.groups, "the number of groups")

@@ -37,7 +37,7 @@ class Model:
 
 def models(options: Options) -> list[Model]:
     em = {"K": options.K}
-    sizes = [size for size in (1, 5, 10, 15, 20, 30, 50) if size <= options.groups]
+    sizes = sorted({min(size, options.groups) for size in options.T})
     adam = {"steps": [options.steps], "rate": options.rates, "decay": options.decays}
     heads = adam | {"penalty": options.penalties}
     fourier = {"size": options.fourier, "frequency": options.frequencies, "ridge": options.ridges}
