@@ -39,7 +39,9 @@ def invert(matrix: Float[Array, "B d d"]) -> tuple[Float[Array, "B d d"], Float[
 
 
 @invert.defjvp
-def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, ...], ...]:
+def _invert_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     inverse, logdet = invert(*primals)
     d_logdet = (inverse * tangents[0]).sum((1, 2))
     return (inverse, logdet), (-matmul(matmul(inverse, tangents[0]), inverse), d_logdet)

@@ -54,7 +54,7 @@ def nearness(distance: Any, shrink: Any) -> Nearness:
 def _shrunken(known: Stats, stats: Stats) -> Float[Array, "M d"]:
     """Posterior means under a random-slopes model of the `known` groups."""
     problem = varying.prepare(known, ())
-    variant = Variant(jnp.int32(Covariance.FULL), jnp.array(False))
+    variant = Variant.of(Covariance.FULL)
     origin = problem.data.origin
     state = varying.start(problem, variant, origin[None], jnp.ones(1, known.dtype))
     # Any Σ near the best one ranks the neighbors about as well, so a loose fit is enough.

@@ -166,7 +166,7 @@ def infer(rows: Reduced, population: Population, n_rounds: int) -> Belief:
 
     def update(variances: Array, _: None) -> tuple[Array, None]:
         belief = believe(rows, population, variances)
-        errors, _ = expected_errors(rows, belief, population.centers - rows.origin[None])
+        errors = expected_errors(rows, belief, population.centers - rows.origin[None])[0]
         return group_variances(population, errors, rows.count), None
 
     def settle(variances: Array) -> Array:

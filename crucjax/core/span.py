@@ -53,7 +53,7 @@ def span(estimates: Float[Array, "M d"], neighbors: Int[Array, "M T"], units: Ar
         return seen + 1, rank, basis, recipe, jnp.where(slot, seen + 1, needs)
 
     shape = (n_groups, slots.size)
-    start = (
+    start: tuple[Array, ...] = (
         jnp.int32(0),
         jnp.zeros(n_groups, jnp.int32),
         jnp.zeros((*shape, n_features), scaled.dtype),

@@ -53,6 +53,11 @@ class Variant:
     covariance: Int[Array, ""]
     group_noise: Bool[Array, ""]
 
+    @staticmethod
+    def of(covariance: Covariance, group_noise: bool = False) -> "Variant":
+        """The variant with these fixed choices."""
+        return Variant(jnp.int32(covariance), jnp.array(group_noise))
+
     def n_parameters(self, dimensions: Dimensions, n_clusters: Array) -> Int[Array, ""]:
         """The free parameters with this many clusters."""
         rank = dimensions.clustered

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
@@ -87,7 +86,7 @@ def mixed(
     )
     form = _COVARIANCES[checks.option("covariance", covariance, _COVARIANCES)]
     group_noise = checks.option("noise", noise, ("shared", "group")) == "group"
-    return run_mixed(stats, plan, Variant(np.int32(form), np.bool_(group_noise)))
+    return run_mixed(stats, plan, Variant.of(form, group_noise))
 
 
 @jax.jit

@@ -110,7 +110,7 @@ def _auto(stats: Stats, plan: Plan) -> AutoFit:
 
     def evaluate(
         model: tuple[Variant, Run[Point[State]]],
-    ) -> tuple[Array, Array, Array, Population]:
+    ) -> tuple[Array, Array, Array, Population, Array]:
         variant, run = model
         status, state = run.status(plan.stop), run.state.state.in_order()
         state = fixed_point(varying.update, (problem, variant), state, status == 0, plan.stop)

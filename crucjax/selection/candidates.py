@@ -78,7 +78,7 @@ def fit_candidates(problem: Problem, plan: Plan) -> Candidate:
             table, slot, Candidate(model.variant, run, model.size, jnp.where(valid, score, jnp.inf))
         )
 
-    exact, first = Variant(jnp.int32(Covariance.NONE), jnp.array(False)), take(path, 0)
+    exact, first = Variant.of(Covariance.NONE), take(path, 0)
     state = varying.start(problem, exact, first.centers(problem.data), first.proportions)
     blank = Candidate(exact, unscored(state), jnp.int32(0), jnp.full_like(path_scores[0], jnp.inf))
     return lax.fori_loop(0, 2 * _N_CANDIDATES, fit_next, repeat(blank, _N_CANDIDATES))

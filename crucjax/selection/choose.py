@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
@@ -37,7 +36,7 @@ _PATHS: dict[str, Callable[..., Fit]] = {
 _CLUSTERINGS: dict[str, Callable[[Stats, Plan], Fit]] = {
     "em": run_em,
     "kmeans": run_kmeans,
-    "mixed": functools.partial(run_mixed, variant=Variant(np.int32(Covariance.FULL), np.False_)),
+    "mixed": lambda stats, plan: run_mixed(stats, plan, Variant.of(Covariance.FULL)),
 }
 
 

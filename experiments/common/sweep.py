@@ -45,6 +45,9 @@ CONTENDERS = [
     Contender("SVT", lambda data, options: cj.svt(data.stats, tol=options.tol), costly=True),
     Contender("CW", lambda data, options: cj.curds_whey_path(data.stats, options.max_neighbors)),
     Contender("LoR", lambda data, options: cj.local_path(data.stats, options.max_neighbors)),
+    Contender(
+        "auto", lambda data, options: cj.auto(data.key, data.stats, tol=options.tol), costly=True
+    ),
     Contender("EM from truth", lambda data, options: _em(data, options, init=data.centers)),
     Contender("EM plain", partial(_em, n_starts=1, refine=False, seeding="random")),
 ]

@@ -1,0 +1,1 @@
+"""Real tables, their splits, and the R packages that crucjax is compared with on them."""
