@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from common.figures import panels, save, style
 from common.options import Options, Parser, count, run
+from common.r import version
 from common.report import Row, count_statuses, mean_and_se, note, progress, show, write_csv
 from real import peers
 from real.tables import RDATASETS, Table, from_file, from_rdatasets
@@ -106,7 +107,7 @@ def main() -> None:
     options = parse()
     wanted, options.peers = (
         options.peers,
-        [p for p in options.peers if p != "none" and peers.version(p)],
+        [p for p in options.peers if p != "none" and version(p)],
     )
     for peer in set(wanted) - {"none", *options.peers}:
         note(f"R's {peer} is not installed (Debian: r-cran-{peer}), so its column stays empty.")
@@ -123,7 +124,7 @@ def main() -> None:
         ratios = np.array([row[f"auto/{peer}"] for row in rows])
         if (ratios := ratios[np.isfinite(ratios)]).size:
             print(
-                f"auto / {peer} {peers.version(peer)} on {ratios.size} tables: geometric mean "
+                f"auto / {peer} {version(peer)} on {ratios.size} tables: geometric mean "
                 f"{np.exp(np.log(ratios).mean()):.3f}, worst {ratios.max():.3f}"
             )
 

@@ -10,6 +10,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
+from crucjax.core.devices import on_each_device
 from crucjax.core.pytrees import put
 
 T = TypeVar("T")
@@ -19,10 +20,11 @@ def flat_batch(function: Callable[..., T]) -> Callable[..., T]:
     """Make `vmap` lengthen the leading axis of `function`'s arrays, not add another.
 
     `function` must treat the items along that axis independently. It then sees the true batch,
-    so its blocks keep their size and its branches stay branches. It is not differentiable in
-    reverse mode: call it on stopped gradients, or give it a `custom_jvp`.
+    so its blocks keep their size and its branches stay branches; on a mesh, it sees one device's
+    part. It is not differentiable in reverse mode: call it on stopped gradients, or give it a
+    `custom_jvp`.
     """
-    wrapped = custom_vmap(function)
+    wrapped = custom_vmap(lambda *args: on_each_device(function, *args))
 
     @wrapped.def_vmap
     def merge_axes(lanes: int, batched: Any, *args: Any) -> tuple[Any, Any]:
@@ -36,6 +38,24 @@ def flat_batch(function: Callable[..., T]) -> Callable[..., T]:
 
     compiled = jax.jit(functools.wraps(function)(lambda *args: wrapped(*args)))
     return compiled
+
+
+@custom_vmap
+def largest_of_lanes(count: Array) -> Array:
+    """`count`, or under `vmap` the largest of them. A loop to there needs no masks for its lanes."""
+    return count
+
+
+@largest_of_lanes.def_vmap
+def _over_lanes(lanes: int, batched: Any, counts: Array) -> tuple[Array, bool]:
+    return largest_of_lanes(counts.max(0)), False
+
+
+def shortcut(quick: Callable[..., T], plain: Callable[..., T]) -> Callable[..., T]:
+    """Of two ways to one result, take `quick` for the value alone, and `plain` for derivatives."""
+    function = jax.custom_jvp(quick)
+    function.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
+    return function
 
 
 def one_at_a_time(function: Callable[..., T]) -> Callable[..., T]:

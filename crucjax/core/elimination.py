@@ -11,7 +11,7 @@ from crucjax.core.batching import flat_batch, map_blocks
 # Above this size LAPACK, one matrix at a time, is the faster.
 _LARGEST_ELIMINATED = 32
 # Numbers in a block: the kernel passes over them d times, so they should stay in cache.
-_BLOCK_NUMBERS = 20_000
+_BLOCK_NUMBERS = 26_000
 
 
 def block_size(n_features: int) -> int:
@@ -29,7 +29,7 @@ def eliminate(
     """
     if matrix.shape[-1] > _LARGEST_ELIMINATED:
         return lax.map(lambda system: _by_cholesky(*system), (matrix, rhs))
-    return _by_gauss_jordan(matrix, rhs)
+    return _by_sweeps(matrix, rhs)
 
 
 @jax.custom_jvp
@@ -56,26 +56,29 @@ def _invert_batch(matrix: Array) -> tuple[Array, Array]:
     return map_blocks(invert_block, block_size(matrix.shape[-1]), matrix)
 
 
-def _by_gauss_jordan(matrix: Array, rhs: Array) -> tuple[Array, Array, Array]:
-    """Eliminate in place, with the batch as the last axis so that each operation is a vector one.
+def _by_sweeps(matrix: Array, rhs: Array) -> tuple[Array, Array, Array]:
+    """Symmetric Gauss–Jordan, with the batch as the last axis so that each operation is a vector one.
 
     The pivots are Cholesky's, squared. Written as a loop, it compiles in the same time at any d.
     """
     size = matrix.shape[-1]
-    rows, columns = jnp.arange(size)[:, None, None], jnp.arange(size + 1)[:, None]
+    places = jnp.arange(size + 1)[:, None]
 
-    def clear_column(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, pivots = carry
-        row = lax.dynamic_index_in_dim(table, j, 0, False, allow_negative_indices=False)
-        column = lax.dynamic_index_in_dim(table, j, 1, allow_negative_indices=False)
-        pivot = lax.dynamic_index_in_dim(row, j, 0, allow_negative_indices=False)
-        row = (jnp.where(columns == j, 1, row) / pivot)[None]
-        rest = jnp.where(columns[None] == j, 0, table) - column * row
-        return jnp.where(rows == j, row, rest), jnp.where(rows[:, 0] == j, pivot, pivots)
+    # A turn takes out the row for the next one, so that the table can be updated in place.
+    def sweep(j: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        table, pivots, row, scaled = carry
+        crossed = (places[:size, None] == j) | (places[None] == j)
+        table = jnp.where(crossed, 0, table) - row[:size, None] * scaled[None]
+        row = lax.dynamic_index_in_dim(table, j + 1, 0, False, allow_negative_indices=False)
+        pivot = lax.dynamic_index_in_dim(row, j + 1, 0, allow_negative_indices=False)
+        row = jnp.where(places == j + 1, -1, row)
+        return table, jnp.where(places[:size] == j + 1, pivot, pivots), row, row / pivot
 
     table = jnp.moveaxis(jnp.concatenate([matrix, rhs[..., None]], axis=-1), 0, -1)
-    table, pivots = lax.fori_loop(0, size, clear_column, (table, jnp.ones_like(rhs.T)))
-    return table[:, size].T, jnp.moveaxis(table[:, :size], -1, 0), pivots.T
+    blank = jnp.zeros_like(table[0])
+    start: tuple[Array, ...] = table, jnp.ones_like(rhs.T), blank, blank
+    table, pivots, *_ = lax.fori_loop(-1, size, sweep, start)
+    return table[:, size].T, -jnp.moveaxis(table[:, :size], -1, 0), pivots.T
 
 
 def _by_cholesky(matrix: Array, rhs: Array) -> tuple[Array, Array, Array]:

@@ -73,7 +73,7 @@ def merge_twins(data: Packed, state: Mixture) -> Mixture:
     Otherwise rounding would split the groups between them, and they would pass for two clusters.
     """
     centers = state.centers(data)
-    gram = data.unpack(data.table.sum(0, keepdims=True)).gram[0]
+    gram = data.unpack(data.table.sum(1)[None]).gram[0]
     images = matmul(centers, gram)
     apart = dot(centers[:, None] - centers[None], images[:, None] - images[None])
     twins = (apart <= 1e-4 * state.noise_var(data) + data.jitter) & state.alive[None]

@@ -1,24 +1,18 @@
-"""Exact nearest neighbors in blocks, and sums of statistics over them."""
+"""Exact nearest neighbors: from all distances in blocks, from a screen of them, or from a tree."""
 
 from collections.abc import Callable
-from typing import TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from crucjax.core.arrays import ratio
-from crucjax.core.batching import map_blocks, redo
-from crucjax.core.pytrees import add, take
-from crucjax.core.stats import Stats
+from crucjax.core import tree
+from crucjax.core.arrays import dot, eps, matmul, ratio
+from crucjax.core.batching import map_blocks, when
+from crucjax.core.ranks import FOLD, largest, largest_of_many
 
-T = TypeVar("T")
-
-
-def rows_per_block(n_groups: int) -> int:
-    """How many groups to compare with all the others at a time."""
-    return max(8, min(128, 2**18 // n_groups // 8 * 8))
+# Candidates that the screen passes beyond those that are wanted.
+_SPARE = 6
 
 
 def squared_distances(some: Float[Array, "B d"], points: Float[Array, "M d"]) -> Array:
@@ -49,48 +43,50 @@ def nearest(points: Float[Array, "M d"], n_neighbors: int, n_known: int = 0) -> 
     points *= ratio(1, jnp.ldexp(jnp.ones((), points.dtype), jnp.frexp(jnp.abs(points).max())[1]))
     index = jnp.arange(len(points), dtype=jnp.int32)
     eligible = finite & (index < n_known) if n_known else finite
+    if tree.is_faster(len(points) - n_known, points.shape[1], n_neighbors):
+        return tree.nearest(points, eligible, n_neighbors, n_known)
 
-    def closeness(rows: Array) -> Array:
+    def compare_all(rows: Array) -> Array:
         distances = jnp.where(eligible[None], squared_distances(points[rows], points), jnp.inf)
-        return jnp.where(rows[:, None] == index[None], 1, -distances)
+        return largest(jnp.where(rows[:, None] == index[None], 1, -distances), n_neighbors)
 
-    return map_blocks(
-        lambda rows: _largest(closeness(rows), n_neighbors),
-        rows_per_block(len(points)),
-        index[n_known:],
-    )
+    def in_blocks(rows: Array) -> Array:
+        return map_blocks(compare_all, max(8, min(128, 2**18 // len(points) // 8 * 8)), rows)
 
+    if len(points) < max(2048, 4 * FOLD * (n_neighbors + _SPARE)) or n_known:
+        return in_blocks(index[n_known:])
+    screen = _screen(points, eligible, n_neighbors)
 
-def _largest(scores: Float[Array, "B M"], count: int) -> Int[Array, "B T"]:
-    """The places of each row's largest scores, in order."""
-    if scores.dtype == jnp.float32:
-        return lax.top_k(scores, count)[1]
-    # `top_k` is some 40 times faster in float32. Rounding keeps the order except where it makes
-    # a tie, so only rows with a tie are done again in full precision.
-    rounded, places = lax.top_k(scores.astype(jnp.float32), min(count + 1, scores.shape[1]))
-    rounded, places = lax.optimization_barrier((rounded, places))  # a slice would make it a sort
-    tied = (rounded[:, 1:] == rounded[:, :-1]).any(1)
-    return redo(tied, lambda row: lax.top_k(scores[row], count)[1], places[:, :count])
+    def screened(rows: Array) -> Array:
+        neighbors, certain = screen(rows)
+        return when(~certain, lambda _: in_blocks(rows), neighbors)
+
+    return map_blocks(screened, max(8, min(256, 2**21 // len(points) // 8 * 8)), index)
 
 
-def pool(stats: Stats, neighbors: Int[Array, "M T"]) -> Stats:
-    """Each group's statistics summed over its neighbors."""
-    return pool_path(lambda pooled, size: None, stats, neighbors)[0]
+def _screen(
+    points: Float[Array, "M d"], eligible: Bool[Array, " M"], count: int
+) -> Callable[[Array], tuple[Array, Array]]:
+    """A search that bounds all distances from below by one float32 matmul, and measures a few.
 
-
-def pool_path(
-    function: Callable[[Stats, Array], T], stats: Stats, neighbors: Int[Array, "M T"]
-) -> tuple[Stats, T]:
-    """Add one neighbor at a time, and stack `function(sums so far, their number)`.
-
-    One running sum serves every size, so memory is that of `stats` plus the results.
+    It also tells whether the bounds prove that none of the other points is as near.
     """
+    centered = (points - points.mean(0, keepdims=True)).astype(jnp.float32)
+    slack = (2 * points.shape[1] + 16) * eps(jnp.float32)
+    squares = (1 - slack) * dot(centered, centered)[:, None] - 1e-30
+    ones, far = jnp.ones_like(squares), jnp.finfo(jnp.float32).max / 4
+    queries = jnp.hstack([2 * centered, -squares, -ones])
+    others = jnp.hstack([centered, ones, jnp.where(eligible[:, None], squares, far)])
+    padding = jnp.zeros((-len(points) % FOLD, others.shape[1]), jnp.float32).at[:, -1].set(far)
+    others = jnp.vstack([others, padding]).T
 
-    def add_next(pooled: Stats, column: tuple[Array, Array]) -> tuple[Stats, T]:
-        members, size = column
-        pooled = add(pooled, take(stats, members))
-        return pooled, function(pooled, size)
+    def search(rows: Array) -> tuple[Array, Array]:
+        closeness, found = largest_of_many(matmul(queries[rows], others), count + _SPARE)
+        gaps = points[found] - points[rows][:, None]
+        distances = jnp.where(found == rows[:, None], -1, dot(gaps, gaps))
+        distances, found = lax.sort((distances, found), num_keys=2)
+        bound = -closeness[:, -1].astype(points.dtype)
+        certain = (distances[:, count - 1] < bound) & (bound < far / 2) & (found[:, 0] == rows)
+        return found[:, :count], certain.all()
 
-    sizes = jnp.arange(1, neighbors.shape[1] + 1, dtype=jnp.int32)
-    nothing = jax.tree.map(jnp.zeros_like, take(stats, neighbors[:, 0]))
-    return lax.scan(add_next, nothing, (neighbors.T, sizes))
+    return search

@@ -9,22 +9,25 @@ from jaxtyping import Array, Bool, Float
 
 from crucjax.core.arrays import dot, eps, matmul, matvec
 from crucjax.core.criteria import Dimensions, dimensions, rank_problems
+from crucjax.core.devices import n_shards
 from crucjax.core.partial import Columns, Joint, joint_least_squares, rounding_scale, subtract
 from crucjax.core.pytrees import join, record
 from crucjax.core.solve import least_squares
 from crucjax.core.stats import Stats, feature_norms, total
 
+_JOINED = 2**16
+
 
 @record
 class Packed:
-    """One row for each group, from which `SSE_m(h) = rss_m + table_m·terms(h)`.
+    """One column for each group, from which `SSE_m(h) = rss_m + table_m·terms(h)`.
 
     `rss_m` is the error of the group's own fit, and the rest is the *excess* of `h`. The excess is
     expanded about the fit on all rows, not about zero, and never involves `yᵀy`. So a large signal
     that all groups share cancels once, and does not decide which center a group prefers.
     """
 
-    table: Float[Array, "M columns"]  # upper XᵀX, Xᵀ(y − X·origin), offset, Xᵀy, yᵀy, count
+    table: Float[Array, "sums M"]  # upper XᵀX, Xᵀ(y − X·origin), offset, Xᵀy, yᵀy, count
     origin: Float[Array, " d"]
     own: Float[Array, "M d"]  # each group's own estimate
     units: Float[Array, " d"]  # makes coefficients dimensionless
@@ -38,7 +41,7 @@ class Packed:
     @property
     def present(self) -> Bool[Array, " M"]:
         """Which groups have rows."""
-        return self.table[:, -1] != 0
+        return self.table[-1] != 0
 
     @property
     def floor(self) -> Float[Array, ""]:
@@ -50,8 +53,8 @@ class Packed:
         """The squared change in all predictions that rounding alone can cause."""
         return (16 * eps(self.energy.dtype)) ** 2 * self.energy
 
-    def terms(self, centers: Float[Array, "K d"]) -> Float[Array, "K columns"]:
-        """What to multiply a row of the table by, for its excess error under each center."""
+    def terms(self, centers: Float[Array, "K d"]) -> Float[Array, "K sums"]:
+        """What to multiply a group's sums by, for its excess error under each center."""
         shift = centers - self.origin[None]
         i, j = np.triu_indices(len(self.origin))
         square = shift[:, i] * shift[:, j] * np.where(i == j, 1, 2).astype(shift.dtype)[None]
@@ -61,14 +64,15 @@ class Packed:
 
     def excess(self, centers: Float[Array, "K d"]) -> Float[Array, "K M"]:
         """How much worse each center fits each group than the group's own estimate does."""
-        return matmul(self.terms(centers), self.table.T)
+        return matmul(self.terms(centers), self.table)
 
-    def pool(self, weights: Float[Array, "K M"]) -> Float[Array, "K columns"]:
-        """Weighted sums of the groups' rows of the table."""
-        return matmul(weights, self.table)
+    def pool(self, weights: Float[Array, "K M"]) -> Float[Array, "K sums"]:
+        """Weighted totals of the groups' sums."""
+        # Without the barrier XLA folds the transpose into the matmul, and halves its speed.
+        return matmul(self.table, lax.optimization_barrier(weights.T)).T
 
-    def unpack(self, rows: Float[Array, "K columns"]) -> Stats:
-        """The statistics in rows of the table, or in sums of them."""
+    def unpack(self, rows: Float[Array, "K sums"]) -> Stats:
+        """The statistics in groups' sums, or in totals of them."""
         size = len(self.origin)
         gram = unfold(rows, size)
         return Stats(gram, rows[:, -size - 2 : -2], rows[:, -2], rows[:, -1])
@@ -98,9 +102,15 @@ def unfold(rows: Array, size: int) -> Float[Array, "M d d"]:
 def pack(stats: Stats, common: Columns) -> Packed:
     """Lay `stats` out. The errors that come of it do not depend on the origin or the offsets."""
     fixed, rounding = lax.stop_gradient(stats), eps(stats.dtype)
-    # Each call of the solver adds to the time of compilation, so one call does all of these.
-    estimates = least_squares(join(fixed, rank_problems(total(fixed), common)))
-    own, origin, counts = estimates.coef[:-3], estimates.coef[-1], dimensions(estimates.rank[-3:])
+    # Each call of the solver adds to the time of compilation, so one call does all of these,
+    # unless joining them would copy much, or move groups between devices.
+    overall = rank_problems(total(fixed), common)
+    if n_shards(fixed) > 1 or stats.n_groups > _JOINED:
+        own, estimates = least_squares(fixed).coef, least_squares(overall)
+    else:
+        estimates = least_squares(join(fixed, overall))
+        own = estimates.coef[:-3]
+    origin, counts = estimates.coef[-1], dimensions(estimates.rank[-3:])
 
     shifted = subtract(stats, origin)
     moment, errors = shifted.moment, shifted.energy
@@ -108,7 +118,7 @@ def pack(stats: Stats, common: Columns) -> Packed:
     most = jnp.maximum(errors, 0) + 8 * rounding * sizes
     offset = lax.stop_gradient(jnp.clip(dot(own - origin[None], moment), 0, most))
     columns = [offset[:, None], stats.moment, stats.energy[:, None], stats.count[:, None]]
-    table = jnp.concatenate([fold(stats.gram), moment, *columns], axis=1)
+    table = jnp.concatenate([fold(stats.gram), moment, *columns], axis=1).T
 
     rss, energy = (errors - offset).sum(), sizes.sum()
     rss = jnp.where(rss <= 2 * rounding * energy, 0, rss)  # what rounding leaves would blur γ

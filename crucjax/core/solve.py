@@ -91,6 +91,15 @@ def _is_doubtful(inflation: Array) -> Array:
     return inflation * eps(inflation.dtype) > 1 / 256
 
 
+def is_clearly_regular(determinant: Array, size: int) -> Array:
+    """Whether the determinant of a matrix with a unit diagonal rules out any need for care.
+
+    The eigenvalues add up to d, so all but one multiply to less than e, and the inverse's trace is
+    less than `e·d / determinant`.
+    """
+    return determinant > 3 * size * max(size * rank_cutoff(determinant.dtype), 256 * eps(determinant.dtype))
+
+
 @flat_batch
 def _solve_batch(stats: Stats) -> Solution:
     return map_blocks(_solve_block, block_size(stats.n_features), stats)

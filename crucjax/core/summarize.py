@@ -1,6 +1,8 @@
 """The one pass over the rows."""
 
+import dataclasses
 import functools
+import math
 from typing import Any
 
 import jax
@@ -11,7 +13,12 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from crucjax.core import checks
 from crucjax.core.arrays import dot, matmul
+from crucjax.core.batching import shortcut
 from crucjax.core.stats import Stats
+
+# The most rows in a tile, and the numbers in a block of tiles.
+_LONGEST_TILE = 512
+_BLOCK_NUMBERS = 2**17
 
 
 def summarize(
@@ -41,7 +48,12 @@ def summarize(
     ([2.0, 1.0], [[10.0], [-9.0]])
     """
     x, y, groups, n_groups, weights = check_rows(x, y, groups, n_groups, weights)
-    return _summarize(x, y, groups, weights, n_groups)
+    order = None
+    if isinstance(groups, np.ndarray):
+        # On 16-bit integers NumPy has a radix sort, which is many times faster than XLA's sort.
+        narrow = np.maximum(groups, 0).astype(np.min_scalar_type(n_groups))
+        order = np.argsort(narrow, kind="stable").astype(np.int32)
+    return _summarize(x, y, groups, order, weights, n_groups)
 
 
 def check_rows(
@@ -87,7 +99,7 @@ def _check_weights(weights: Any, rows: tuple[int, ...]) -> Array:
 
 @functools.partial(jax.jit, static_argnames="n_groups")
 def _summarize(
-    x: Array, y: Array, groups: Array | None, weights: Array | None, n_groups: int
+    x: Array, y: Array, groups: Array | None, order: Array | None, weights: Array | None, n_groups: int
 ) -> Stats:
     floats = [a.dtype for a in (x, y) if jnp.issubdtype(a.dtype, jnp.floating)]
     widest = max((dtype.itemsize for dtype in floats), default=8)
@@ -98,7 +110,7 @@ def _summarize(
         weights = jnp.where(weights < 0, jnp.nan, weights)
     if groups is None:
         return _sum_padded(x, y, weights)
-    return _sum_long(x, y, groups, weights, n_groups)
+    return _sum_long(x, y, groups, order, weights, n_groups)
 
 
 def _sum_padded(x: Array, y: Array, weights: Array | None) -> Stats:
@@ -114,48 +126,72 @@ def _sum_padded(x: Array, y: Array, weights: Array | None) -> Stats:
     return Stats(matmul(weighted_x.mT, x), moment, dot(weighted_y, y), count)
 
 
-def _sum_long(x: Array, y: Array, groups: Array, weights: Array | None, n_groups: int) -> Stats:
-    """Deal the rows into equal tiles of one group each, and add up the tiles' sums.
-
-    A tile holds about half of an average group, so there are at most three tiles for each group
-    however ragged they are, and memory is of the order of the input plus the result.
-    """
-    n_rows = len(y)
-    if n_rows == 0:
+def _sum_long(
+    x: Array, y: Array, groups: Array, order: Array | None, weights: Array | None, n_groups: int
+) -> Stats:
+    """Deal the rows into equal tiles of one group each, and add up the tiles' sums."""
+    if len(y) == 0:
         return _sum_padded(x.reshape(n_groups, 0, x.shape[-1]), y.reshape(n_groups, 0), None)
-    weights = jnp.ones_like(y) if weights is None else weights
     groups = groups.astype(int)
     outside = (groups < 0) | (groups >= n_groups)
-    rows, owners = _deal(jnp.where(outside, 0, groups).astype(jnp.int32), n_groups)
-
-    def gather(values: Array) -> Array:
-        return values.at[rows].get(mode="fill", fill_value=0)
-
-    tiles = _sum_padded(gather(x), gather(y), gather(weights))
+    groups = jnp.where(outside, 0, groups).astype(jnp.int32)
+    order = stable_order(groups, n_groups) if order is None else order
+    counts = jnp.bincount(groups, length=n_groups).astype(jnp.int32)
+    stats = shortcut(_sum_in_blocks, _sum_at_once)(x, y, weights, order, counts)
     # A row with a wrong index belonged to some group, and there is no telling which.
-    spoiled = jnp.any(outside & (weights != 0))
-
-    def add_up(leaf: Array) -> Array:
-        sums = jax.ops.segment_sum(leaf, owners, n_groups, indices_are_sorted=True)
-        return jnp.where(spoiled, jnp.nan, sums)
-
-    return jax.tree.map(add_up, tiles)
+    spoiled = jnp.any(outside if weights is None else outside & (weights != 0))
+    return jax.tree.map(lambda leaf: jnp.where(spoiled, jnp.nan, leaf), stats)
 
 
-def _deal(groups: Array, n_groups: int) -> tuple[Int[Array, "tiles size"], Int[Array, " tiles"]]:
-    """The rows of each tile, with an index past the end in unused places, and each tile's group."""
-    n_rows = len(groups)
-    size = -(-n_rows // (2 * n_groups))
-    n_tiles = (n_rows + n_groups * (size - 1)) // size
-    counts = jnp.bincount(groups, length=n_groups)
-    tiles = -(-counts // size)
-    row_ends, tile_ends = jnp.cumsum(counts), jnp.cumsum(tiles)
-    owners = jnp.searchsorted(tile_ends, jnp.arange(n_tiles), side="right")
-    owners = jnp.minimum(owners, n_groups - 1)
-    first = (row_ends - counts)[owners] + (jnp.arange(n_tiles) - (tile_ends - tiles)[owners]) * size
-    places = first[:, None] + jnp.arange(size)[None]
-    order = stable_order(groups, n_groups)
-    return jnp.where(places < row_ends[owners][:, None], order[places], n_rows), owners
+def _sum_at_once(x: Array, y: Array, weights: Array | None, order: Array, counts: Array) -> Stats:
+    """For derivatives. With tiles of half an average group, memory is of the order of the rows'."""
+    tiles = _Tiles(order, counts, -(-len(y) // (2 * len(counts))))
+    owners, sums = tiles.sum(jnp.arange(tiles.most, dtype=jnp.int32), x, y, weights)
+    return jax.tree.map(
+        lambda leaf: jax.ops.segment_sum(leaf, owners, len(counts), indices_are_sorted=True), sums
+    )
+
+
+def _sum_in_blocks(x: Array, y: Array, weights: Array | None, order: Array, counts: Array) -> Stats:
+    """A few tiles at a time, which stay in the cache; most groups fit in one tile."""
+    average, size = -(-len(y) // len(counts)), x.shape[1]
+    tiles = _Tiles(order, counts, min(average + math.isqrt(average), _LONGEST_TILE))
+    block = min(tiles.most, max(1, _BLOCK_NUMBERS // (size * (tiles.length + size))))
+
+    def add_block(number: Array, stats: Stats) -> Stats:
+        owners, sums = tiles.sum(number * block + jnp.arange(block, dtype=jnp.int32), x, y, weights)
+        return jax.tree.map(lambda whole, part: whole.at[owners].add(part), stats, sums)
+
+    shapes = (size, size), (size,), (), ()
+    nothing = Stats(*(jnp.zeros((len(counts), *shape), x.dtype) for shape in shapes))
+    return lax.fori_loop(jnp.int32(0), -(-tiles.used // block), add_block, nothing)
+
+
+class _Tiles:
+    """Each group's rows, cut into runs of one length. A tile past the last one has no rows."""
+
+    def __init__(self, order: Array, counts: Array, length: int) -> None:
+        self._order, self.length = order, length
+        self.most = (len(order) + len(counts) * (length - 1)) // length
+        tiles = -(-counts // length)
+        self._row_ends, tile_ends = jnp.cumsum(counts), jnp.cumsum(tiles)
+        self.used, self._tile_ends = tile_ends[-1].astype(jnp.int32), tile_ends
+        self._row_starts, self._tile_starts = self._row_ends - counts, tile_ends - tiles
+
+    def sum(self, numbers: Array, x: Array, y: Array, weights: Array | None) -> tuple[Array, Stats]:
+        """The groups of these tiles, and the tiles' sums."""
+        owners = jnp.searchsorted(self._tile_ends[:-1], numbers, side="right")
+        first = self._row_starts[owners] + (numbers - self._tile_starts[owners]) * self.length
+        places = first[:, None] + jnp.arange(self.length, dtype=first.dtype)[None]
+        rows = self._order.at[places].get(mode="clip")
+        x, y, weights = jax.tree.map(
+            lambda values: values.at[rows].get(mode="promise_in_bounds"), (x, y, weights)
+        )
+        filled = places < self._row_ends[owners][:, None]
+        if weights is not None:
+            return owners, _sum_padded(x, y, jnp.where(filled, weights, 0))
+        sums = _sum_padded(jnp.where(filled[..., None], x, 0), jnp.where(filled, y, 0), None)
+        return owners, dataclasses.replace(sums, count=filled.sum(1).astype(y.dtype))
 
 
 def stable_order(groups: Array, n_groups: int) -> Array:

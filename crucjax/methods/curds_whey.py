@@ -3,11 +3,12 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from crucjax.core import checks
 from crucjax.core.nearness import Nearness, nearness
-from crucjax.core.neighbors import pool, pool_path
+from crucjax.core.pooling import fit_path, pool
 from crucjax.core.pytrees import record
 from crucjax.core.solve import least_squares
 from crucjax.core.span import Span, least_squares_within, span
@@ -59,8 +60,15 @@ def curds_whey_path(
 @functools.partial(jax.jit, static_argnames="max_neighbors")
 def _path(stats: Stats, near: Nearness, max_neighbors: int) -> CurdsWheyFit:
     neighbors, spans, status = _neighborhoods(stats, near, max_neighbors, 0)
-    _, path = pool_path(
-        lambda sums, size: least_squares_within(sums, spans, size), stats, neighbors
+    # Once every span is complete, the rest of the path is that of `local`.
+    n_bounded = spans.needs.max() - 1 if max_neighbors >= stats.n_features else max_neighbors
+    path = fit_path(
+        lambda sums, size, spans: least_squares_within(sums, spans, size),
+        stats,
+        neighbors,
+        spans,
+        jnp.zeros((), stats.dtype),
+        jnp.int32(n_bounded),
     )
     return CurdsWheyFit(path.coef, worst(path.status, status), neighbors, near)
 

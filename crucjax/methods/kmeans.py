@@ -127,7 +127,7 @@ def _move_one_group(
     data: Packed,
     excess: Float[Array, "K M"],
     labels: Int[Array, " M"],
-    pooled: Float[Array, "K columns"],
+    pooled: Float[Array, "K sums"],
     error: Float[Array, " K"],
     centers: Float[Array, "K d"],
 ) -> Float[Array, "K d"]:
@@ -137,13 +137,13 @@ def _move_one_group(
     that, exact if all groups had one design, ranks the moves; the first few are then solved.
     """
     elsewhere = jnp.where(jnp.arange(len(centers))[:, None] == labels[None], jnp.inf, excess)
-    targets, rows, sizes = elsewhere.argmin(0), data.table[:, -1], pooled[:, -1]
+    targets, rows, sizes = elsewhere.argmin(0), data.table[-1], pooled[:, -1]
     relief = excess.min(0) * ratio(sizes[labels], sizes[labels] - rows)
     promise = relief - elsewhere.min(0) * ratio(sizes[targets], sizes[targets] + rows)
     promise = jnp.where(data.present, promise / data.spread, -jnp.inf).astype(jnp.float32)
     movers = lax.top_k(promise, min(_MOVES_TRIED, len(labels)))[1]
 
-    source, target, moved = labels[movers], targets[movers], data.table[movers]
+    source, target, moved = labels[movers], targets[movers], data.table[:, movers].T
     left = pooled[source] - moved
     left = jnp.where(jnp.abs(left) <= 8 * eps(left.dtype) * jnp.abs(moved), 0, left)
     changed = jnp.concatenate([left, pooled[target] + moved])

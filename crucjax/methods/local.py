@@ -4,16 +4,16 @@ import dataclasses
 import functools
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from crucjax.core import checks
 from crucjax.core.fit import Fit
 from crucjax.core.nearness import Nearness, nearness
-from crucjax.core.neighbors import pool, pool_path
+from crucjax.core.pooling import fit_path, pool
 from crucjax.core.pytrees import record
 from crucjax.core.solve import least_squares
 from crucjax.core.stats import Stats, check_stats
-from crucjax.core.status import worst
 
 
 @record
@@ -94,10 +94,10 @@ def local_path(
 
 @functools.partial(jax.jit, static_argnames="max_neighbors")
 def _path(stats: Stats, ridge: Array, near: Nearness, max_neighbors: int) -> LocalFit:
-    def fit(pooled: Stats, size: Array) -> Fit:
+    def fit(pooled: Stats, size: Array, ridge: Array) -> Fit:
         solution = least_squares(pooled, ridge)
         return Fit(solution.coef, solution.status)
 
     neighbors = near.neighbors(stats, least_squares(stats, ridge).coef, max_neighbors)
-    _, path = pool_path(fit, stats, neighbors)
-    return LocalFit(path.coef, worst(path.status), neighbors, near, ridge)
+    path = fit_path(fit, stats, neighbors, ridge, ridge, jnp.int32(0))
+    return LocalFit(path.coef, path.status, neighbors, near, ridge)

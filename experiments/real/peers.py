@@ -1,14 +1,12 @@
 """Test predictions from R's lme4 and flexmix. They take minutes, so they are kept on disk."""
 
-import functools
 import hashlib
 import io
-import shutil
-import subprocess
 import tempfile
 from pathlib import Path
 
 import numpy as np
+from common.r import last_words, rscript, version
 from common.report import note
 from numpy.typing import NDArray
 
@@ -16,16 +14,6 @@ from real.tables import Floats, Table
 
 PEERS = ["lme4", "flexmix"]
 _SCRIPT = Path(__file__).with_name("peers.R")
-
-
-@functools.cache
-def version(peer: str) -> str | None:
-    """Return the installed version of an R package, or None."""
-    if shutil.which("Rscript") is None:
-        return None
-    ask = ["Rscript", "-e", f"cat(format(packageVersion('{peer}')))"]
-    answer = subprocess.run(ask, capture_output=True, text=True, check=False)
-    return answer.stdout if answer.returncode == 0 else None
 
 
 def predictions(peer: str, table: Table, train: NDArray[np.bool_], cache: Path) -> Floats:
@@ -41,10 +29,9 @@ def predictions(peer: str, table: Table, train: NDArray[np.bool_], cache: Path) 
         with tempfile.TemporaryDirectory(dir=cache) as folder:
             given, made = Path(folder, "rows.csv"), Path(folder, "predictions.txt")
             given.write_bytes(text.getvalue())
-            command = ["Rscript", str(_SCRIPT), peer, str(given), str(made)]
-            done = subprocess.run(command, capture_output=True, text=True, check=False)
+            done = rscript(_SCRIPT, peer, given, made)
             if done.returncode != 0:
-                note(f"{peer} failed on {table.name}: {' '.join(done.stderr.split())[-200:]}")
+                note(f"{peer} failed on {table.name}: {last_words(done)}")
                 return np.full((~train).sum(), np.nan)
             made.replace(kept)
     return np.loadtxt(kept, ndmin=1)

@@ -1,0 +1,70 @@
+"""Groups spread over several devices.
+
+XLA divides most operations among the devices by itself, and turns a sum over groups into a sum of
+the devices' sums. It cannot divide a loop over blocks of groups, a factorization or a search, and
+would gather all groups for those. They go through `on_each_device`.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
+
+T = TypeVar("T")
+
+
+def mesh_of(tree: Any, kind: AxisType = AxisType.Auto) -> AbstractMesh | None:
+    """The mesh that the arrays in `tree` are on, if there is one and its axes are of this kind."""
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    meshes = (jax.typeof(array).sharding.mesh for array in arrays)
+    return next((mesh for mesh in meshes if set(mesh.axis_types) == {kind}), None)
+
+
+def n_shards(tree: Any) -> int:
+    """Into how many equal parts `on_each_device` cuts the leading axis of `tree`."""
+    mesh = mesh_of(tree)
+    return 1 if mesh is None or len(jax.tree.leaves(tree)[0]) % mesh.size else mesh.size
+
+
+def on_each_device(function: Callable[..., T], *args: Any) -> T:
+    """Apply `function` to each device's part of the leading axis, and join the results."""
+    mesh = mesh_of(args)
+    if mesh is None or n_shards(args) == 1:
+        return function(*args)
+    parts = PartitionSpec(mesh.axis_names)
+    return jax.shard_map(function, mesh=mesh, in_specs=parts, out_specs=parts, check_vma=False)(
+        *args
+    )
+
+
+def with_any_mesh(function: Callable[..., T]) -> Callable[..., T]:
+    """Let `function` take arrays on a mesh with explicit axes, as `jax.make_mesh` gives.
+
+    Inside, the axes are left to XLA. A result that is as long as a sharded input is sharded like
+    it, and every device gets the others whole.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **static: Any) -> T:
+        mesh = mesh_of(args, AxisType.Explicit)
+        if mesh is None:
+            return function(*args, **static)
+        types = [jax.typeof(leaf) for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.Array)]
+        axes = {t.shape[:1]: t.sharding.spec[:1] for t in types if any(t.sharding.spec[:1])}
+
+        def release(leaf: Any) -> Any:
+            is_array = isinstance(leaf, jax.Array)
+            return jax.sharding.reshard(leaf, PartitionSpec()) if is_array else leaf
+
+        def restore(leaf: jax.Array) -> jax.Array:
+            spec = PartitionSpec(*axes.get(leaf.shape[:1], ()))
+            return jax.sharding.reshard(leaf, NamedSharding(mesh, spec))
+
+        automatic = mesh.update(axis_types=(AxisType.Auto,) * len(mesh.axis_names))
+        with jax.sharding.use_abstract_mesh(automatic):
+            result = function(*jax.tree.map(release, args), **static)
+        return jax.tree.map(restore, result)
+
+    return wrapped

@@ -1,0 +1,70 @@
+"""The places of each row's largest scores, by whichever way is fast for the shape and dtype."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from crucjax.core.batching import redo
+
+# Rows up to this long can go through a sorting network, with their places in the scores' last bits.
+_NETWORK_LENGTH = 256
+# `largest_of_many` first keeps the best of each this many scores.
+FOLD = 16
+
+
+def largest(scores: Float[Array, "B M"], count: int) -> Int[Array, "B T"]:
+    """In order of score, and then of place."""
+    length = scores.shape[1]
+    if scores.dtype == jnp.float32:
+        return lax.top_k(scores, count)[1]
+    if length <= min(_NETWORK_LENGTH, 8 * count):
+        return _by_network(scores)[:, :count]
+    # `top_k` is some 40 times faster in float32. Rounding keeps the order except where it makes
+    # a tie, so only rows with a tie are done again in full precision.
+    rounded, places = lax.top_k(scores.astype(jnp.float32), min(count + 1, length))
+    rounded, places = lax.optimization_barrier((rounded, places))  # a slice would make it a sort
+    tied = (rounded[:, 1:] == rounded[:, :-1]).any(1)
+    return redo(tied, lambda row: lax.top_k(scores[row], count)[1], places[:, :count])
+
+
+def largest_of_many(scores: Float[Array, "B M"], count: int) -> tuple[Array, Int[Array, "B T"]]:
+    """Like `lax.top_k`, with ties in any order, for rows whose length is a multiple of `FOLD`.
+
+    The best scores lie in the sets with the best maxima, and maxima are vector operations.
+    """
+    maxima = functools.reduce(jnp.maximum, jnp.split(scores, FOLD, axis=1))
+    members = maxima.shape[1] * jnp.arange(FOLD, dtype=jnp.int32)[None, None]
+    places = (lax.top_k(maxima, count)[1][:, :, None] + members).reshape(len(scores), -1)
+    pick = functools.partial(jnp.take_along_axis, axis=1, mode="promise_in_bounds")
+    values, best = lax.optimization_barrier(lax.top_k(pick(scores, places), count))
+    return values, pick(places, best)
+
+
+def _by_network(scores: Float[Array, "B M"]) -> Int[Array, "B M"]:
+    """Sort all rows at once. Scores that agree to 13 digits count as tied."""
+    places = jnp.arange(scores.shape[1])[:, None]
+    sizes = lax.bitcast_convert_type(jnp.abs(scores.T), jnp.int64) & -_NETWORK_LENGTH
+    keys = jnp.where(scores.T > 0, -sizes, sizes) | places
+
+    def exchange(keys: Array, partners: Array) -> tuple[Array, None]:
+        others = keys.at[partners].get(mode="promise_in_bounds")
+        first = places < partners[:, None]
+        return jnp.where(first, jnp.minimum(keys, others), jnp.maximum(keys, others)), None
+
+    keys = lax.scan(exchange, keys, _bitonic_partners(len(keys)))[0]
+    return (keys.T & (_NETWORK_LENGTH - 1)).astype(jnp.int32)
+
+
+def _bitonic_partners(length: int) -> np.ndarray:
+    """Each stage's pairs in Batcher's bitonic sort. A place whose partner is missing stays put."""
+    masks = [
+        mask
+        for level in range((length - 1).bit_length())
+        for mask in (2 ** (level + 1) - 1, *(2**lower for lower in reversed(range(level))))
+    ]
+    places = np.arange(length)
+    partners = places ^ np.array(masks, int)[:, None]
+    return np.where(partners < length, partners, places)
