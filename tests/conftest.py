@@ -5,14 +5,13 @@ import os
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+from support.quick import QUICK_FLAGS
 
 # Nearly all of the tests' time is compilation, which these flags make four times faster. XLA reads
 # them once, so they can be removed again: tests that start a process run as a user's would. Set
-# XLA_FLAGS, even to nothing, to run every test that way. Other versions may not know the flags.
-if "XLA_FLAGS" not in os.environ and jax.__version__.startswith("0.10."):
-    os.environ["XLA_FLAGS"] = (
-        "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-    )
+# XLA_FLAGS, even to nothing, to run every test that way.
+if "XLA_FLAGS" not in os.environ:
+    os.environ["XLA_FLAGS"] = QUICK_FLAGS
     jax.jit(abs)(0)
     del os.environ["XLA_FLAGS"]
 
@@ -29,7 +28,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-pytest.register_assert_rewrite("support")
+pytest.register_assert_rewrite("support.compare")
 
 
 def pytest_configure(config):

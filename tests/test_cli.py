@@ -154,11 +154,11 @@ def test_only_fitting_loads_jax(arguments, status, shown, unloaded):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cache is placed by XDG_CACHE_HOME")
 def test_a_second_table_of_the_same_shape_compiles_nothing():
-    logging = {"JAX_DEBUG_LOG_MODULES": "jax._src.compiler"}
-    assert "CACHE MISS" in process(*FIT, **logging).stderr
+    process(*FIT)
+    compiled = {path: path.stat().st_mtime_ns for path in Path("cache").rglob("*-cache")}
+    assert any(path.name.startswith("jit_final") for path in compiled)
     Path("sales.csv").write_text(as_csv(stores(1, n_rows=40)), "utf-8")
-    second = process(*FIT, **logging)
-    assert "cache hit" in second.stderr
-    assert "CACHE MISS" not in second.stderr
+    second = process(*FIT)
+    assert {path: path.stat().st_mtime_ns for path in Path("cache").rglob("*-cache")} == compiled
     blocked = process(*FIT, XDG_CACHE_HOME=str(Path("sales.csv").resolve()))
     assert (blocked.returncode, blocked.stdout) == (0, second.stdout)

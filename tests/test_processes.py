@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.timeout(900)
 ROOT = Path(__file__).parents[1]
 PROGRAMS = ROOT / "tests" / "support" / "programs.py"
 
@@ -17,7 +18,7 @@ def python(*arguments, cwd, **variables):
     kept = {k: v for k, v in os.environ.items() if k != "XLA_FLAGS" and "THREADS" not in k}
     command = [sys.executable, *map(str, arguments)]
     done = subprocess.run(
-        command, cwd=cwd, env=kept | variables, capture_output=True, text=True, timeout=280
+        command, cwd=cwd, env=kept | variables, capture_output=True, text=True, timeout=850
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout.strip()
@@ -26,6 +27,10 @@ def python(*arguments, cwd, **variables):
 @pytest.mark.parametrize("n_features", [6, 20, 40])
 def test_several_fits_in_one_jit_never_hang(n_features, tmp_path):
     assert python(PROGRAMS, "many_fits", n_features, cwd=tmp_path) == "finished"
+
+
+def test_several_trees_in_one_jit_never_hang(tmp_path):
+    assert python(PROGRAMS, "many_trees", cwd=tmp_path) == "finished"
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

@@ -42,7 +42,7 @@ def flat_batch(function: Callable[..., T]) -> Callable[..., T]:
 
 @custom_vmap
 def largest_of_lanes(count: Array) -> Array:
-    """`count`, or under `vmap` the largest of them. A loop to there needs no masks for its lanes."""
+    """`count`, or under `vmap` the largest. A loop to there needs no masks for its lanes."""
     return count
 
 

@@ -57,7 +57,7 @@ def _invert_batch(matrix: Array) -> tuple[Array, Array]:
 
 
 def _by_sweeps(matrix: Array, rhs: Array) -> tuple[Array, Array, Array]:
-    """Symmetric Gauss–Jordan, with the batch as the last axis so that each operation is a vector one.
+    """Symmetric Gauss–Jordan, with the batch as the last axis: each operation is a vector one.
 
     The pivots are Cholesky's, squared. Written as a loop, it compiles in the same time at any d.
     """

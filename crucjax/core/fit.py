@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from crucjax.core import checks
 from crucjax.core.arrays import dot, matvec
+from crucjax.core.devices import with_any_mesh
 from crucjax.core.pytrees import record
 
 
@@ -46,6 +47,7 @@ def predict(
 
 
 @jax.jit
+@with_any_mesh
 def _predict(coef: Array, x: Array, groups: Array | None) -> Array:
     x = lax.expand_dims(x.astype(coef.dtype), range(coef.ndim - 2))
     # A row with NaN predicts NaN, but must not reach the gradient of `coef` if the caller masks it.

@@ -91,7 +91,9 @@ def _plain_paths(
 ) -> tuple[Float[Array, "sets T M d"], Bool[Array, "sets T"]]:
     """Least squares at every size, and the sizes at which all systems were clearly regular."""
 
-    def some_sets(gram: Array, moment: Array, penalty: Array, neighbors: Array) -> tuple[Array, ...]:
+    def some_sets(
+        gram: Array, moment: Array, penalty: Array, neighbors: Array
+    ) -> tuple[Array, ...]:
         n_sets, n_groups, size = moment.shape
         table = jnp.hstack([fold(gram.reshape(-1, size, size)), moment.reshape(-1, size)]).T
         start = jnp.pad(fold(penalty), ((0, 0), (0, size))).repeat(n_groups, 0).T
@@ -105,7 +107,9 @@ def _plain_paths(
         coef, clear = lax.scan(add_next, start, members.reshape(n_sets * n_groups, -1).T)[1]
         return coef.swapaxes(0, 1), clear.T
 
-    return map_blocks(some_sets, max(1, _SYSTEMS // gram.shape[1]), gram, moment, penalty, neighbors)
+    return map_blocks(
+        some_sets, max(1, _SYSTEMS // gram.shape[1]), gram, moment, penalty, neighbors
+    )
 
 
 def _solve_written_out(sums: list[Array], size: int) -> tuple[Float[Array, "B d"], Array]:

@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from crucjax.core.batching import redo
+from crucjax.core.devices import n_shards, on_each_device
 
 # Rows up to this long can go through a sorting network, with their places in the scores' last bits.
 _NETWORK_LENGTH = 256
@@ -24,8 +25,7 @@ def largest(scores: Float[Array, "B M"], count: int) -> Int[Array, "B T"]:
         return _by_network(scores)[:, :count]
     # `top_k` is some 40 times faster in float32. Rounding keeps the order except where it makes
     # a tie, so only rows with a tie are done again in full precision.
-    rounded, places = lax.top_k(scores.astype(jnp.float32), min(count + 1, length))
-    rounded, places = lax.optimization_barrier((rounded, places))  # a slice would make it a sort
+    rounded, places = _top(scores.astype(jnp.float32), min(count + 1, length))
     tied = (rounded[:, 1:] == rounded[:, :-1]).any(1)
     return redo(tied, lambda row: lax.top_k(scores[row], count)[1], places[:, :count])
 
@@ -39,8 +39,28 @@ def largest_of_many(scores: Float[Array, "B M"], count: int) -> tuple[Array, Int
     members = maxima.shape[1] * jnp.arange(FOLD, dtype=jnp.int32)[None, None]
     places = (lax.top_k(maxima, count)[1][:, :, None] + members).reshape(len(scores), -1)
     pick = functools.partial(jnp.take_along_axis, axis=1, mode="promise_in_bounds")
-    values, best = lax.optimization_barrier(lax.top_k(pick(scores, places), count))
+    values, best = _top(pick(scores, places), count)
     return values, pick(places, best)
+
+
+def largest_of_all(scores: Float[Array, " M"], count: int) -> Int[Array, " T"]:
+    """The places of the largest of one row of scores. On a mesh, each device offers its best."""
+
+    def offer(scores: Array, places: Array) -> tuple[Array, Array]:
+        values, best = lax.top_k(scores, min(count, len(scores)))
+        return values, places[best]
+
+    offered = scores, jnp.arange(len(scores), dtype=jnp.int32)
+    if n_shards(scores) > 1:
+        offered = on_each_device(offer, *offered)
+    return offer(*offered)[1]
+
+
+def _top(scores: Array, count: int) -> tuple[Array, Array]:
+    """`lax.top_k`, which XLA would turn into a whole sort if it saw the results being sliced."""
+    values, places = lax.top_k(scores, count)
+    # One barrier around both crashes the compiler on a mesh.
+    return lax.optimization_barrier(values), lax.optimization_barrier(places)
 
 
 def _by_network(scores: Float[Array, "B M"]) -> Int[Array, "B M"]:

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from crucjax.core import checks
+from crucjax.core.devices import n_shards
 from crucjax.core.driver import Run, Stopping, stopping
 from crucjax.core.mixture import Mixture, in_order, merge_twins, mixture
 from crucjax.core.packed import Packed
@@ -185,12 +186,20 @@ def _fill(
         slot = vacant.argmax()
         weighted = greedy & jnp.isfinite(excess[0])  # the first center is drawn uniformly
         unfit = data.present & (excess > data.floor / len(excess))
-        odds = jnp.cumsum(jnp.where(unfit, jnp.where(weighted, excess, 1), 0))
-        picks = (odds[None] <= (draws[slot] * odds[-1])[:, None]).sum(1)
-        candidates = data.own[jnp.minimum(picks, len(odds) - 1)]
+        odds = jnp.where(unfit, jnp.where(weighted, excess, 1), 0)
+        candidates = data.own[_draw(odds, draws[slot], n_shards(data.own))]
         outcomes = jnp.minimum(excess[None], data.excess(candidates))
         best = jnp.where(weighted, outcomes.sum(1).argmin(), 0)
         return centers.at[slot].set(candidates[best]), vacant.at[slot].set(False), outcomes[best]
 
     excess = jnp.where(placed[:, None], data.excess(centers), jnp.inf).min(0)
     return lax.while_loop(lambda carry: carry[1].any(), place_next, (centers, vacant, excess))[0]
+
+
+def _draw(odds: Float[Array, " M"], draws: Float[Array, " n"], n_parts: int) -> Int[Array, " n"]:
+    """Turn uniform draws into indices with these odds. Each device adds up its own part of them."""
+    running = odds.reshape(n_parts, -1).cumsum(1)
+    ends = running[:, -1].cumsum()
+    running = (running + jnp.pad(ends[:-1], (1, 0))[:, None]).ravel()
+    picks = (running[None] <= (draws * ends[-1])[:, None]).sum(1, dtype=jnp.int32)
+    return jnp.minimum(picks, len(odds) - 1)

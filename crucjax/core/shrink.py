@@ -7,13 +7,22 @@ from jaxtyping import Array, Float, Int
 
 from crucjax.core.arrays import first_order_only, matmul, ratio
 from crucjax.core.batching import one_at_a_time
+from crucjax.core.devices import n_shards
+
+
+def _triangle(matrix: Float[Array, "M d"]) -> Float[Array, "d d"]:
+    """R of the QR factorization, which has the same singular values and right vectors."""
+    matrix = jnp.pad(matrix, ((0, max(0, matrix.shape[1] - len(matrix))), (0, 0)))
+    return jnp.linalg.qr(matrix, mode="r")
+
+
+_triangles = one_at_a_time(_triangle)
 
 
 @one_at_a_time
 def _right_singular(matrix: Float[Array, "M d"]) -> tuple[Array, Array]:
     """All d singular values and right vectors. `GᵀG` would lose the small ones."""
-    matrix = jnp.pad(matrix, ((0, max(0, matrix.shape[1] - len(matrix))), (0, 0)))
-    triangle = jnp.linalg.qr(matrix, mode="r")
+    triangle = _triangle(matrix)
     # LAPACK's SVD may never return on infinities. They reach the result by way of `matrix`.
     _, values, vectors = jnp.linalg.svd(jnp.where(jnp.isfinite(triangle), triangle, 0))
     return values, vectors.T
@@ -21,7 +30,10 @@ def _right_singular(matrix: Float[Array, "M d"]) -> tuple[Array, Array]:
 
 def _decompose(matrix: Array, threshold: Array) -> tuple[Array, Array, Array]:
     """The singular values, the right vectors, and the d×d matrix that shrinks from the right."""
-    values, vectors = (part[0] for part in _right_singular(lax.stop_gradient(matrix)[None]))
+    matrix, size = lax.stop_gradient(matrix), matrix.shape[1]
+    if (n_parts := n_shards(matrix)) > 1:  # each device reduces its own groups to d rows
+        matrix = _triangles(matrix.reshape(n_parts, -1, size)).reshape(-1, size)
+    values, vectors = (part[0] for part in _right_singular(matrix[None]))
     kept = ratio(jnp.maximum(values - threshold, 0), values)
     return values, vectors, matmul(vectors * kept[None], vectors.T)
 

@@ -97,7 +97,9 @@ def is_clearly_regular(determinant: Array, size: int) -> Array:
     The eigenvalues add up to d, so all but one multiply to less than e, and the inverse's trace is
     less than `e·d / determinant`.
     """
-    return determinant > 3 * size * max(size * rank_cutoff(determinant.dtype), 256 * eps(determinant.dtype))
+    return determinant > 3 * size * max(
+        size * rank_cutoff(determinant.dtype), 256 * eps(determinant.dtype)
+    )
 
 
 @flat_batch
@@ -157,7 +159,8 @@ def _minimum_norm(matrix: Array, rhs: Array, scale: Array, energy: Array, count:
     if rhs.dtype == jnp.float32:
         # Ordinary data, such as years beside an intercept, lands between rounding and the cutoff.
         enough_rows = jnp.arange(size, dtype=count.dtype) >= size - count
-        lost |= (dropped & enough_rows & (values > 2 * eps(rhs.dtype) * values[-1])).any()
+        curvatures = dot(vectors.T, matmul(vectors.T, matrix))  # more exact than a tiny eigenvalue
+        lost |= (dropped & enough_rows & (curvatures > 2 * eps(rhs.dtype) * values[-1])).any()
         # Past that, a column with a huge mean has the very sums of a constant one.
         mismatch = jnp.where(involved, scale, 0).max() / jnp.where(involved, scale, jnp.inf).min()
         lost |= (dropped & enough_rows).any() & (mismatch > 1000)

@@ -9,7 +9,6 @@ from typing import Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
 from crucjax.core.arrays import ratio
@@ -48,10 +47,15 @@ class _Cycle(Generic[S]):
 
     safe: Point[S]  # the last result that is known to be no worse
     change: Float[Array, ""]
-    trial: Float[Array, " n"]  # where the next step starts
-    origin: Float[Array, " n"]  # where the cycle began
+    trial: S  # where the next step starts
+    origin: S  # where the cycle began
     phase: Int[Array, ""]
     longest: Float[Array, ""]
+
+
+def _norm(state: object) -> Array:
+    # Leaf by leaf: joining them would move those that are spread over devices.
+    return jnp.sqrt(sum((leaf**2).sum() for leaf in jax.tree.leaves(state)))
 
 
 def descend(
@@ -61,25 +65,27 @@ def descend(
 
     The leaves of the state should be of comparable size, and `step` must accept any real values.
     """
-    flat, unravel = ravel_pytree(run.state.state)
 
     def turn(cycle: _Cycle[S]) -> tuple[_Cycle[S], Array]:
-        point, change = step(unravel(cycle.trial))
+        point, change = step(cycle.trial)
         no_worse = point.objective <= cycle.safe.objective + cycle.safe.rounding
         rejected = (cycle.phase == 2) & ~(no_worse & jnp.isfinite(change))
         safe, change = select(rejected, (cycle.safe, cycle.change), (point, change))
-        image = ravel_pytree(safe.state)[0]
 
-        velocity = cycle.trial - cycle.origin
-        bend = image - cycle.trial - velocity
-        length = ratio(jnp.linalg.norm(velocity), jnp.linalg.norm(bend))
+        velocity = jax.tree.map(jnp.subtract, cycle.trial, cycle.origin)
+        bend = jax.tree.map(lambda a, b, c: a - b - c, safe.state, cycle.trial, velocity)
+        length = ratio(_norm(velocity), _norm(bend))
         leaping = cycle.phase == 1
         longest = jnp.where(leaping & (length > cycle.longest), 4, 1) * cycle.longest
         longest = jnp.where(rejected, jnp.maximum(longest / 8, 1), longest)
         length = jnp.clip(length, 1, cycle.longest)
-        trial = jnp.where(leaping, cycle.origin + 2 * length * velocity + length**2 * bend, image)
+        leap = jax.tree.map(
+            lambda a, b, c: a + 2 * length * b + length**2 * c, cycle.origin, velocity, bend
+        )
+        trial = select(leaping, leap, safe.state)
         return _Cycle(safe, change, trial, cycle.trial, (cycle.phase + 1) % 3, longest), change
 
-    cycle = _Cycle(run.state, run.change, flat, flat, jnp.int32(0), jnp.ones_like(run.change))
+    state = run.state.state
+    cycle = _Cycle(run.state, run.change, state, state, jnp.int32(0), jnp.ones_like(run.change))
     done = iterate(turn, Run(cycle, run.change, run.n_steps), stop)
     return Run(done.state.safe, done.change, done.n_steps)

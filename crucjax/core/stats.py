@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from crucjax.core import checks
 from crucjax.core.arrays import at_least, diagonal, dot, matvec
+from crucjax.core.devices import with_any_mesh
 from crucjax.core.pytrees import add, record
 
 
@@ -91,6 +92,7 @@ def sse(stats: Stats, coef: Float[ArrayLike, "... M d"]) -> Float[Array, "... M"
 
 
 @jax.jit
+@with_any_mesh
 def _sse(stats: Stats, coef: Array) -> Array:
     coef = coef.astype(stats.dtype)
     stats = jax.tree.map(lambda leaf: lax.expand_dims(leaf, range(coef.ndim - 2)), stats)

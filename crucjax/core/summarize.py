@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from crucjax.core import checks
 from crucjax.core.arrays import dot, matmul
 from crucjax.core.batching import shortcut
+from crucjax.core.devices import with_any_mesh
 from crucjax.core.stats import Stats
 
 # The most rows in a tile, and the numbers in a block of tiles.
@@ -98,8 +99,14 @@ def _check_weights(weights: Any, rows: tuple[int, ...]) -> Array:
 
 
 @functools.partial(jax.jit, static_argnames="n_groups")
+@with_any_mesh
 def _summarize(
-    x: Array, y: Array, groups: Array | None, order: Array | None, weights: Array | None, n_groups: int
+    x: Array,
+    y: Array,
+    groups: Array | None,
+    order: Array | None,
+    weights: Array | None,
+    n_groups: int,
 ) -> Stats:
     floats = [a.dtype for a in (x, y) if jnp.issubdtype(a.dtype, jnp.floating)]
     widest = max((dtype.itemsize for dtype in floats), default=8)

@@ -36,6 +36,8 @@ from crucjax.core.solve import least_squares
 from crucjax.core.squarem import Point
 from crucjax.core.stats import Stats, feature_norms, total
 
+_LEAST_NOISE_SHARE = 0.01
+
 
 class Covariance(enum.IntEnum):
     """The forms of Σ."""
@@ -72,6 +74,7 @@ class Problem:
 
     data: Packed
     rows: Reduced
+    gram: Float[Array, "d d"]  # of all rows
     varies: Bool[Array, " d"]
     scalar_shape: Float[Array, " d"]  # a scalar Σ is a multiple of this diagonal, squared
     first_factor: Float[Array, "d d"]  # of the inverse of all rows' scaled Gram matrix
@@ -90,7 +93,9 @@ def prepare(stats: Stats, common: Columns, *, standardized: bool = False) -> Pro
     scale = jnp.where(varies, 1 / feature_norms(stats), 0)
     first_factor = _inverse_root(lax.stop_gradient(whole.gram) * jnp.outer(scale, scale)[None])[0]
     null = least_squares(whole).null[0]
-    return Problem(data, rows, varies, shape, first_factor, null, *_noise_prior(rows))
+    return Problem(
+        data, rows, whole.gram[0], varies, shape, first_factor, null, *_noise_prior(rows)
+    )
 
 
 @one_at_a_time
@@ -201,7 +206,11 @@ def _step(problem: Problem, variant: Variant, state: State) -> tuple[Point[State
     noise_var = ratio(dot(weights, errors), dot(weights, rows.count))
     # A few groups with no noise at all would otherwise drag it to 0.
     least = jnp.where(old.noise_dispersion > 0, problem.own_noise_var / 4, 0)
-    noise_var = jnp.maximum(jnp.maximum(noise_var, least), data.floor / data.count)
+    # Where no group has rows to spare, Σ can pass through all of them, and the likelihood has no
+    # maximum. The noise then keeps a share of the variance that Σ explains.
+    explained = jnp.where(rows.freedom.any(), 0, (old.covariance * problem.gram).sum())
+    floor = jnp.maximum(data.floor, _LEAST_NOISE_SHARE * explained)
+    noise_var = jnp.maximum(jnp.maximum(noise_var, least), floor / data.count)
     variances = group_variances(dataclasses.replace(old, noise_var=noise_var), errors, rows.count)
 
     centers, shares = rows.origin[None] + shifts.coef, group_shares(data, belief.memberships)

@@ -6,6 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from crucjax.core.arrays import matmul
+from crucjax.core.devices import with_any_mesh
 from crucjax.core.fit import Fit
 from crucjax.core.kernel import kernel_pool
 from crucjax.core.mixture import ClusteredFit
@@ -53,6 +54,7 @@ def new_groups(fit: Fit, stats: Stats, new_stats: Stats) -> NewGroups:
 
 
 @jax.jit
+@with_any_mesh
 def _new_groups(fit: Fit, stats: Stats, new_stats: Stats) -> NewGroups:
     new_stats = jax.tree.map(lambda leaf: leaf.astype(stats.dtype), new_stats)
     memberships = None

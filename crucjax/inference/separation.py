@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from crucjax.core import checks
 from crucjax.core.arrays import matmul, matvec, ratio
+from crucjax.core.devices import with_any_mesh
 from crucjax.core.fit import Fit
 from crucjax.core.partial import (
     Columns,
@@ -114,6 +115,7 @@ def separate(stats: Stats, *, own: Sequence[int] = (), common: Sequence[int] = (
 
 
 @functools.partial(jax.jit, static_argnames=("own", "common"))
+@with_any_mesh
 def _separate(stats: Stats, own: Columns, common: Columns) -> Separation:
     is_own, is_common = (jnp.asarray(column_mask(c, stats.n_features)) for c in (own, common))
     coef, inverse, status = (
@@ -146,12 +148,14 @@ def _partial(stats: Stats, own: Array, common: Array, common_coef: Array) -> Par
 
 
 @jax.jit
+@with_any_mesh
 def _apply(setup: _Setup, stats: Stats) -> Separation:
     parts = _partial(stats, setup.own, setup.common, setup.common_coef)
     return Separation(parts.rest, parts, setup)
 
 
 @jax.jit
+@with_any_mesh
 def _restore(parts: Partial, setup: _Setup, result: F) -> F:
     # Where a group's rows say nothing about an own coefficient, the other groups' mean stands in.
     open_ = jnp.where(setup.own[None, :, None] & setup.own[None, None, :], parts.first.null, 0)

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from crucjax.core import checks
 from crucjax.core.arrays import diagonal, dot, eps, identity_like, matmul, matvec
+from crucjax.core.devices import with_any_mesh
 from crucjax.core.fit import Fit, predict
 from crucjax.core.mixture import ClusteredFit
 from crucjax.core.population import Belief, Population, doubt, fit_centers
@@ -72,6 +73,7 @@ def _interval(mean: Array, variance: Array, level: ArrayLike) -> Interval:
 
 
 @jax.jit
+@with_any_mesh
 def _row_variances(known: Uncertainty, x: Array, groups: Array | None) -> Array:
     def variance(row_and_group: tuple[Array, Array]) -> Array:
         row, group = row_and_group
@@ -109,6 +111,7 @@ def uncertainty(fit: Fit, stats: Stats, new_stats: Stats | None = None) -> Uncer
 
 
 @jax.jit
+@with_any_mesh
 def _of_least_squares(
     fit: IndividualFit | CollectiveFit, stats: Stats, new_stats: Stats | None
 ) -> Uncertainty:
@@ -133,6 +136,7 @@ def _of_least_squares(
 
 
 @jax.jit
+@with_any_mesh
 def _of_clusters(fit: ClusteredFit, stats: Stats, new_stats: Stats | None) -> Uncertainty:
     weights, models = populations(fit, stats)
     known = reduce_near(fit, stats)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from crucjax.core import checks
+from crucjax.core.devices import with_any_mesh
 from crucjax.core.fit import Fit
 from crucjax.core.pytrees import record
 from crucjax.core.solve import least_squares
@@ -25,6 +26,7 @@ def collective(stats: Stats, *, ridge: ArrayLike = 0.0) -> CollectiveFit:
 
 
 @jax.jit
+@with_any_mesh
 def _collective(stats: Stats, ridge: Array) -> CollectiveFit:
     solution = least_squares(total(stats), ridge)
     return CollectiveFit(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from crucjax.core import checks
+from crucjax.core.devices import with_any_mesh
 from crucjax.core.nearness import Nearness, nearness
 from crucjax.core.pooling import fit_path, pool
 from crucjax.core.pytrees import record
@@ -36,6 +37,7 @@ def curds_whey(
 
 
 @functools.partial(jax.jit, static_argnames=("n_neighbors", "n_known"))
+@with_any_mesh
 def run_curds_whey(
     stats: Stats, near: Nearness, n_neighbors: int, n_known: int = 0
 ) -> CurdsWheyFit:
@@ -58,6 +60,7 @@ def curds_whey_path(
 
 
 @functools.partial(jax.jit, static_argnames="max_neighbors")
+@with_any_mesh
 def _path(stats: Stats, near: Nearness, max_neighbors: int) -> CurdsWheyFit:
     neighbors, spans, status = _neighborhoods(stats, near, max_neighbors, 0)
     # Once every span is complete, the rest of the path is that of `local`.

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from crucjax.core import squarem
 from crucjax.core.arrays import dot, matmul
 from crucjax.core.criteria import criteria
+from crucjax.core.devices import with_any_mesh
 from crucjax.core.driver import Stopping, fixed_point
 from crucjax.core.mixture import (
     ClusteredFit,
@@ -95,6 +96,7 @@ def em(
 
 
 @jax.jit
+@with_any_mesh
 def run_em(stats: Stats, plan: Plan) -> EMFit:
     """`em`, with its arguments checked."""
     data = pack(stats, plan.common)

@@ -4,6 +4,7 @@ import jax
 from jaxtyping import Array, ArrayLike, Float
 
 from crucjax.core import checks
+from crucjax.core.devices import with_any_mesh
 from crucjax.core.fit import Fit
 from crucjax.core.pytrees import record
 from crucjax.core.solve import least_squares
@@ -27,6 +28,7 @@ def individual(stats: Stats, *, ridge: ArrayLike = 0.0) -> IndividualFit:
 
 
 @jax.jit
+@with_any_mesh
 def _individual(stats: Stats, ridge: Array) -> IndividualFit:
     solution = least_squares(stats, ridge)
     return IndividualFit(solution.coef, solution.status, ridge)

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from crucjax.core.arrays import at_least, dot, eps, ratio
 from crucjax.core.batching import when
+from crucjax.core.devices import with_any_mesh
 from crucjax.core.driver import Stopping, iterate
 from crucjax.core.mixture import (
     ClusteredFit,
@@ -23,6 +24,7 @@ from crucjax.core.mixture import (
 from crucjax.core.packed import Packed, pack
 from crucjax.core.partial import joint_least_squares
 from crucjax.core.pytrees import record
+from crucjax.core.ranks import largest_of_all
 from crucjax.core.search import Descent, Plan, make_plan, search
 from crucjax.core.solve import least_squares
 from crucjax.core.squarem import Point
@@ -72,6 +74,7 @@ def kmeans(
 
 
 @jax.jit
+@with_any_mesh
 def run_kmeans(stats: Stats, plan: Plan) -> KMeansFit:
     """`kmeans`, with its arguments checked."""
     data = pack(stats, plan.common)
@@ -141,7 +144,7 @@ def _move_one_group(
     relief = excess.min(0) * ratio(sizes[labels], sizes[labels] - rows)
     promise = relief - elsewhere.min(0) * ratio(sizes[targets], sizes[targets] + rows)
     promise = jnp.where(data.present, promise / data.spread, -jnp.inf).astype(jnp.float32)
-    movers = lax.top_k(promise, min(_MOVES_TRIED, len(labels)))[1]
+    movers = largest_of_all(promise, min(_MOVES_TRIED, len(labels)))
 
     source, target, moved = labels[movers], targets[movers], data.table[:, movers].T
     left = pooled[source] - moved

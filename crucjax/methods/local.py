@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from crucjax.core import checks
+from crucjax.core.devices import with_any_mesh
 from crucjax.core.fit import Fit
 from crucjax.core.nearness import Nearness, nearness
 from crucjax.core.pooling import fit_path, pool
@@ -65,6 +66,7 @@ def local(
 
 
 @functools.partial(jax.jit, static_argnames=("n_neighbors", "n_known"))
+@with_any_mesh
 def run_local(
     stats: Stats, ridge: Array, near: Nearness, n_neighbors: int, n_known: int = 0
 ) -> LocalFit:
@@ -93,6 +95,7 @@ def local_path(
 
 
 @functools.partial(jax.jit, static_argnames="max_neighbors")
+@with_any_mesh
 def _path(stats: Stats, ridge: Array, near: Nearness, max_neighbors: int) -> LocalFit:
     def fit(pooled: Stats, size: Array, ridge: Array) -> Fit:
         solution = least_squares(pooled, ridge)

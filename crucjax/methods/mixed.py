@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from crucjax.core import checks, varying
 from crucjax.core.criteria import criteria
+from crucjax.core.devices import with_any_mesh
 from crucjax.core.driver import Run, Stopping, fixed_point
 from crucjax.core.mixture import empty_status
 from crucjax.core.packed import pack
@@ -90,6 +91,7 @@ def mixed(
 
 
 @jax.jit
+@with_any_mesh
 def run_mixed(stats: Stats, plan: Plan, variant: Variant) -> MixedFit:
     """`mixed`, with its arguments checked."""
     problem = varying.prepare(stats, plan.common)

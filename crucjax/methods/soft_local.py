@@ -4,6 +4,7 @@ import jax
 from jaxtyping import Array, ArrayLike, Float
 
 from crucjax.core import checks
+from crucjax.core.devices import with_any_mesh
 from crucjax.core.fit import Fit
 from crucjax.core.kernel import kernel_pool
 from crucjax.core.pytrees import record
@@ -32,6 +33,7 @@ def soft_local(stats: Stats, bandwidth: ArrayLike, *, ridge: ArrayLike = 0.0) ->
 
 
 @jax.jit
+@with_any_mesh
 def _soft_local(stats: Stats, bandwidth: Array, ridge: Array) -> SoftLocalFit:
     pooled = kernel_pool(stats, least_squares(stats, ridge).coef, bandwidth)
     solution = least_squares(pooled, ridge)

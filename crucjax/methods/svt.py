@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from crucjax.core import anderson, checks
 from crucjax.core.arrays import dot, eps, matvec, ratio
+from crucjax.core.devices import with_any_mesh
 from crucjax.core.driver import Stopping, begin, fixed_point, iterate, stopping
 from crucjax.core.ellipsoid import Ellipsoid, ellipsoid, project
 from crucjax.core.fit import Fit
@@ -77,6 +78,7 @@ class _Problem:
 
 
 @jax.jit
+@with_any_mesh
 def run_svt(stats: Stats, max_sse: Array | None, tau: Array, stop: Stopping) -> SVTFit:
     """`svt`, with its arguments checked."""
     own = least_squares(stats)

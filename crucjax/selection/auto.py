@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from crucjax.core import varying
 from crucjax.core.arrays import matmul
 from crucjax.core.criteria import bic
+from crucjax.core.devices import with_any_mesh
 from crucjax.core.driver import Run, fixed_point
 from crucjax.core.mixture import ClusteredFit
 from crucjax.core.population import Population
@@ -99,6 +100,7 @@ def auto(
 
 
 @jax.jit
+@with_any_mesh
 def _auto(stats: Stats, plan: Plan) -> AutoFit:
     problem = varying.prepare(stats, plan.common, standardized=True)
     candidates = fit_candidates(*lax.stop_gradient((problem, plan)))
@@ -123,9 +125,9 @@ def _auto(stats: Stats, plan: Plan) -> AutoFit:
     coef, scores, statuses, populations, memberships = lax.map(
         evaluate, (chosen.variant, chosen.run)
     )
-    scores = jnp.where(used, scores, candidates.bic[slots])
-    weights = jnp.where(used, weigh(problem, candidates.bic.at[slots].set(scores))[slots], 0)
-    weights /= weights.sum()
+    # Weighed again among themselves, so that no weight depends on a fit that has no gradient.
+    among = jnp.full_like(candidates.bic, jnp.inf).at[slots].set(jnp.where(used, scores, jnp.inf))
+    weights = weigh(problem, among)[slots]
     order = jnp.argsort(-weights)
     best, memberships = take(populations, order[0]), memberships[order[0]]
     alive = best.proportions != 0

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from crucjax.core import checks
 from crucjax.core.arrays import dot, matvec, ratio
+from crucjax.core.devices import with_any_mesh
 from crucjax.core.driver import Stopping, stopping
 from crucjax.core.fit import Fit
 from crucjax.core.nearness import Nearness, nearness
@@ -75,6 +76,7 @@ def choose_n_neighbors(
 
 
 @functools.partial(jax.jit, static_argnames=("max_neighbors", "method"))
+@with_any_mesh
 def _choose_n_neighbors(folds: Stats, near: Nearness, max_neighbors: int, method: str) -> Choice:
     def fit_all(training: Stats) -> Fit:
         path = _PATHS[method](training, max_neighbors, distance=near.distance, shrink=near.shrink)
@@ -94,6 +96,7 @@ def choose_bandwidth(folds: Stats, *, ridge: ArrayLike = 0.0, n_bandwidths: int 
 
 
 @functools.partial(jax.jit, static_argnames="n_bandwidths")
+@with_any_mesh
 def _choose_bandwidth(folds: Stats, ridge: Array, n_bandwidths: int) -> Choice:
     whole, ridge = lax.stop_gradient((jax.tree.map(lambda leaf: leaf.sum(0), folds), ridge))
     points = jnp.where((whole.count != 0)[:, None], least_squares(whole, ridge).coef, jnp.nan)
@@ -128,6 +131,7 @@ def choose_n_clusters(
 
 
 @functools.partial(jax.jit, static_argnames="method")
+@with_any_mesh
 def _choose_n_clusters(folds: Stats, plan: Plan, method: str) -> Choice:
     sizes = jnp.arange(1, plan.n_clusters + 1, dtype=jnp.int32)
 
@@ -161,6 +165,7 @@ def choose_max_sse(
 
 
 @functools.partial(jax.jit, static_argnames="n_budgets")
+@with_any_mesh
 def _choose_max_sse(folds: Stats, tau: Array, stop: Stopping, n_budgets: int) -> Choice:
     def tightest(stats: Stats) -> tuple[Array, Array, Array]:
         own = least_squares(stats)

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from crucjax.core import checks
+from crucjax.core.devices import with_any_mesh
 from crucjax.core.pytrees import take
 from crucjax.core.stats import Stats, check_stats
 from crucjax.core.summarize import check_rows, stable_order, summarize
@@ -39,6 +40,7 @@ def summarize_folds(
 
 
 @functools.partial(jax.jit, static_argnames=("n_groups", "n_folds"))
+@with_any_mesh
 def _summarize_folds(
     key: Array,
     x: Array,

@@ -8,12 +8,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-
-import crucjax as cj
 from common import numpy_twin
 from common.options import Options
 from common.simulation import Model, noise_std
+from jax import Array
+
+import crucjax as cj
 
 
 @dataclass(frozen=True)

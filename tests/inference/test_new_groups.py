@@ -29,7 +29,10 @@ def test_new_groups_borrow_from_the_fit_and_not_from_each_other(method):
     assert (result.responsibilities is not None) == hasattr(fit, "centers")
     assert_close(cj.predict(result, known.x), np.einsum("mnd,md->mn", known.x, result.coef))
     # With no rows, the answer is a population mean.
-    assert np.abs(result.coef[0] - reference.collective(known)[0]).max() < 0.2
+    if method.name == "svt":
+        assert_close(result.coef[0], fit.coef.mean(0))
+    else:
+        assert np.abs(result.coef[0] - reference.collective(known)[0]).max() < 0.2
     if method.name != "collective":
         pooled_error = np.square(reference.collective(known) - truth)[4:].sum()
         assert np.square(result.coef - truth)[4:].sum() < pooled_error / 5

@@ -44,6 +44,20 @@ def many_fits(n_features):
     print("finished")
 
 
+def many_trees():
+    """More searches by k-d tree in one `jit` than there are cores to run their callbacks."""
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(2, 40_000, 4, 2)), rng.normal(size=(2, 40_000, 4))
+
+    def several(x, y):
+        return sum(cj.local(cj.summarize(x + shift, y), 3).coef.mean() for shift in range(4))
+
+    compiled = jax.jit(jax.vmap(jax.grad(several)))
+    for _ in range(5):
+        assert np.isfinite(compiled(x, y)).all()
+    print("finished")
+
+
 def large():
     """All seven methods at the paper's LARGE size. Prints the peak memory in bytes."""
     jax.config.update("jax_enable_x64", True)
@@ -59,4 +73,6 @@ def large():
 
 
 if __name__ == "__main__":
-    {"many_fits": many_fits, "large": large}[sys.argv[1]](*map(int, sys.argv[2:]))
+    {"many_fits": many_fits, "many_trees": many_trees, "large": large}[sys.argv[1]](
+        *map(int, sys.argv[2:])
+    )

@@ -1,0 +1,77 @@
+"""Sharded fits equal one device's, and exchange nothing that grows with the groups."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support.quick import QUICK_FLAGS
+
+pytestmark = pytest.mark.timeout(900)
+PROGRAM = Path(__file__).parent / "support" / "sharded.py"
+M, D, K = 4000, 3, 3
+CLUSTER_SUMS = K * (D + 2) ** 2
+# Each method, and the most numbers that it may exchange at once. `kmeans` also fetches the sums of
+# 16 groups that it might move, `svt` has a d×d factor from each device, and `local` needs them all.
+LIMITS = {
+    "individual": 1,
+    "collective": D * D,
+    "em": CLUSTER_SUMS,
+    "mixed": CLUSTER_SUMS,
+    "kmeans": 16 * (D + 2) ** 2,
+    "svt": 4 * D * D,
+    "local": float("inf"),
+}
+
+
+def start(*arguments):
+    command = [sys.executable, PROGRAM, *map(str, arguments)]
+    # gRPC would otherwise send even loopback traffic to a proxy, where one is set.
+    variables = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    variables.setdefault("XLA_FLAGS", QUICK_FLAGS)
+    return subprocess.Popen(
+        command, env=variables, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    )
+
+
+def finish(*processes):
+    try:
+        outputs = [process.communicate(timeout=800) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [0] * len(processes), outputs
+    return [json.loads(output.splitlines()[-1]) for output, _ in outputs]
+
+
+def check(report, names, n_devices):
+    assert list(report) == names
+    for name, found in report.items():
+        assert found["gap"] < 1e-8, name
+        assert found["statuses"] == [0, 0], name
+        assert found["exchanged"] <= LIMITS[name], name
+        assert found["exchanged"] > 0 or name == "individual"
+        assert found["rows_held"] == M // n_devices or name == "collective"
+
+
+@pytest.mark.parametrize(
+    ("kind", "names"), [("explicit", list(LIMITS)), ("automatic", ["collective", "em", "svt"])]
+)
+def test_four_devices(kind, names):
+    (report,) = finish(start("devices", kind, *names))
+    check(report, names, 4)
+
+
+def test_two_processes_on_loopback():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    names = ["collective", "em", "kmeans", "mixed", "svt"]
+    for report in finish(*(start("process", port, rank, *names) for rank in range(2))):
+        check(report, names, 2)
+
+
+def test_a_sharded_gradient_equals_one_devices():
+    assert finish(start("gradient"))[0] < 1e-6
