@@ -9,14 +9,16 @@ from crucjax.core.arrays import diagonal, matmul
 from crucjax.core.batching import flat_batch, map_blocks
 
 # Above this size LAPACK, one matrix at a time, is the faster.
-_LARGEST_ELIMINATED = 32
+_LARGEST_ELIMINATED = 24
 # Numbers in a block: the kernel passes over them d times, so they should stay in cache.
 _BLOCK_NUMBERS = 26_000
 
 
 def block_size(n_features: int) -> int:
     """How many systems to give `eliminate` in one call."""
-    return max(8, min(256, _BLOCK_NUMBERS // n_features**2 // 8 * 8))
+    if n_features > _LARGEST_ELIMINATED:
+        return 8
+    return max(48, min(256, _BLOCK_NUMBERS // n_features**2 // 8 * 8))
 
 
 def eliminate(
@@ -82,7 +84,13 @@ def _by_sweeps(matrix: Array, rhs: Array) -> tuple[Array, Array, Array]:
 
 
 def _by_cholesky(matrix: Array, rhs: Array) -> tuple[Array, Array, Array]:
-    factor = lax.linalg.cholesky(matrix)
-    wanted = jnp.column_stack([rhs, jnp.eye(len(rhs), dtype=rhs.dtype)])
-    solved = jax.scipy.linalg.cho_solve((factor, True), wanted)
-    return solved[:, 0], solved[:, 1:], diagonal(factor) ** 2
+    identity = jnp.eye(len(rhs), dtype=rhs.dtype)
+
+    def factorize() -> tuple[Array, Array, Array]:
+        factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        solved = jax.scipy.linalg.cho_solve((factor, True), jnp.column_stack([rhs, identity]))
+        return solved[:, 0], solved[:, 1:], diagonal(factor) ** 2
+
+    # Empty groups and unused clusters arrive as the identity.
+    trivial = (matrix == identity).all()
+    return lax.cond(trivial, lambda: (rhs, identity, jnp.ones_like(rhs)), factorize)

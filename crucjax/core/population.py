@@ -139,12 +139,19 @@ def expected_errors(
     misfit = marginal.misfit(matmul(belief.memberships.T, shifts))
     pull = matvec(marginal.root.mT, misfit)
     errors, scatter = dot(misfit, misfit) + marginal.leverage, matmul(pull.T, pull)
-    if len(shifts) > 1:
+
+    def with_doubt() -> tuple[Array, Array]:
         spread = matmul(marginal.weighted_root, doubt(belief.memberships, shifts))
-        errors += (spread * marginal.weighted_root).sum((1, 2))
         size = shifts.shape[1]
         left = matmul(spread.mT, marginal.root).reshape(-1, size)  # doubt·Gram, group on group
-        scatter += matmul(marginal.stats.gram.reshape(-1, size).T, left)
+        return (
+            errors + (spread * marginal.weighted_root).sum((1, 2)),
+            scatter + matmul(marginal.stats.gram.reshape(-1, size).T, left),
+        )
+
+    if len(shifts) > 1:
+        certain = (belief.memberships.max(0) == 1).all()
+        errors, scatter = lax.cond(certain, lambda: (errors, scatter), with_doubt)
     return rows.rss + belief.variances * errors, scatter
 
 

@@ -78,7 +78,9 @@ def descend(
         leaping = cycle.phase == 1
         longest = jnp.where(leaping & (length > cycle.longest), 4, 1) * cycle.longest
         longest = jnp.where(rejected, jnp.maximum(longest / 8, 1), longest)
-        length = jnp.clip(length, 1, cycle.longest)
+        # A length below 1 means that the steps overshoot, and lands between them. Otherwise they
+        # could swing to and fro for ever.
+        length = jnp.where(length < 0.25, 1, jnp.minimum(length, cycle.longest))
         leap = jax.tree.map(
             lambda a, b, c: a + 2 * length * b + length**2 * c, cycle.origin, velocity, bend
         )

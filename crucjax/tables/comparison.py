@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from crucjax.tables.estimates import Score, ties
 from crucjax.tables.fitting import Source, match_common, require_rows
@@ -24,6 +25,10 @@ if TYPE_CHECKING:
 _PLAIN = ("collective", "individual", "auto")
 _BASELINES = {"collective": "one fit for all groups", "individual": "fitting each group alone"}
 _MOST_THREADS = 4
+# So that the threads end together. `em` comes late, when `mixed` has compiled its program.
+_SLOWEST_FIRST = list(
+    dict.fromkeys(["auto", "mixed", "kmeans", "curds_whey", "svt", "local", "em", *METHODS])
+)
 
 
 class Comparison:
@@ -150,11 +155,15 @@ def compare(
     progress(f"Comparing {len(chosen)} methods")
     halt, scores = threading.Event(), []
     # The time goes to compiling and to small serial loops, neither of which fills the cores.
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+    # LAPACK's own threads gain nothing on such small matrices, and spin while they wait.
+    import scipy.linalg  # noqa: F401 (the LAPACK that JAX calls must be loaded to be limited)
+
+    n_threads = min(os.cpu_count() or 1, _MOST_THREADS)
+    with threadpool_limits(1, "blas"), ThreadPoolExecutor(n_threads) as pool:
         try:
             jobs = [
                 pool.submit(score_method, sums, dataclasses.replace(settings, method=method), halt)
-                for method in chosen
+                for method in sorted(chosen, key=_SLOWEST_FIRST.index)
             ]
             for job in as_completed(jobs):
                 scores.append(job.result())

@@ -9,6 +9,7 @@ import numpy as np
 from crucjax.core.stats import Stats
 from crucjax.core.status import Status
 from crucjax.tables import programs
+from crucjax.tables.compiling import compiled
 from crucjax.tables.estimates import Estimates
 from crucjax.tables.layout import Floats, Layout
 from crucjax.tables.messages import option
@@ -65,7 +66,8 @@ def estimate(sums: Sums, settings: Settings, curve: Floats | None) -> Estimates:
     with float64():
         stats = as_stats(Scaling.of(sums.layout, products).products(products))
         arguments = np.int64(settings.seed), stats, np.float64(settings.size or 0)
-        fit, arrays = jax.device_get(programs.final(task, *arguments))
+        final = compiled(programs.final, *stats.moment.shape)
+        fit, arrays = jax.device_get(final(task, *arguments))
         status = Status(int(fit.status))
         if status == Status.NOT_FINITE or not np.isfinite(arrays["coef"]).all():
             raise ValueError(_PROBLEMS[Status.NOT_FINITE])
@@ -76,6 +78,7 @@ def estimate(sums: Sums, settings: Settings, curve: Floats | None) -> Estimates:
         membership = getattr(fit, "responsibilities", None)
         if membership is None:
             membership = np.eye(n_clusters)[fit.labels]
+        membership = membership[:-1]
         centers = np.array(fit.centers[:n_clusters])
         centers[:, task.own] = np.nan
         centers[~membership[:, :n_clusters].any(0)] = np.nan

@@ -1,7 +1,6 @@
 """The methods as tables call them: one JAX program each, on standardized sums."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,25 +11,29 @@ from jax import lax
 from jaxtyping import Array
 
 import crucjax as cj
+from crucjax.core.arrays import identity_like
 from crucjax.core.neighbors import nearest
-from crucjax.core.pytrees import add, take
+from crucjax.core.pytrees import add, join, take
 from crucjax.core.search import make_plan
 from crucjax.core.solve import least_squares, residual_sse
 from crucjax.core.span import least_squares_within, span
 from crucjax.core.stats import feature_norms
+from crucjax.core.status import worst
 from crucjax.core.varying import Covariance, Variant
 from crucjax.methods.em import run_em
 from crucjax.methods.kmeans import run_kmeans
 from crucjax.methods.mixed import run_mixed
 
 CLUSTERED = ("em", "kmeans", "mixed", "auto")
-_WITH_UNCERTAINTY = ("individual", "collective", *CLUSTERED)
 # Above this many coefficients, a full covariance has more entries than most tables can support.
 _FULL_COVARIANCE = 8
 # Candidates are only ranked, so they get fewer digits, starts and moves than the fit that is kept.
-_RANKING_TOL = 1e-4
 _STARTS = 2
 _PATIENCE = 2
+# For each standardized row. It gives all but the minimum-norm solution, at a tenth of the cost, so
+# candidates get it where the method counts no degrees of freedom.
+_FAINT_RIDGE = 1e-9
+_BLIND_TO_RANK = ("em", "kmeans", "local", "curds_whey", "soft_local")
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,11 @@ def _covariance(stats: cj.Stats) -> str:
     return "full" if stats.n_features <= _FULL_COVARIANCE else "diagonal"
 
 
+def _ranking_tol(task: Task) -> float:
+    """That of `mixed` and `auto` is in standard errors, and the others' is relative."""
+    return 1e-2 if task.method in ("mixed", "auto") else 1e-3
+
+
 def _run(task: Task, key: Array, stats: cj.Stats, size: Array, tol: float | None) -> Any:
     """The method of `task`. A count comes from the task, and any other size from `size`."""
     count, stop = task.count or 1, {"tol": tol, "max_steps": task.max_steps}
@@ -89,12 +97,13 @@ def _run(task: Task, key: Array, stats: cj.Stats, size: Array, tol: float | None
     return calls[task.method]()
 
 
-def _run_counted(task: Task, key: Array, stats: cj.Stats, most: int, count: Array) -> cj.Fit:
+def _run_counted(
+    task: Task, key: Array, stats: cj.Stats, most: int, count: Array, start: Array | None
+) -> cj.Fit:
     """`_run` for a traced count up to `most`, so that one compilation serves a whole search."""
     if task.method in CLUSTERED:
-        stop = _RANKING_TOL, task.max_steps
-        refine = task.method != "mixed"
-        plan = make_plan(key, stats, most, _STARTS, refine, None, "greedy", *stop, task.joint)
+        stop = _ranking_tol(task), task.max_steps
+        plan = make_plan(key, stats, most, _STARTS, True, start, "greedy", *stop, task.joint)
         plan = dataclasses.replace(plan, n_active=count, patience=_PATIENCE)
         if task.method == "mixed":
             form = jnp.int32(Covariance[_covariance(stats).upper()])
@@ -108,38 +117,58 @@ def _run_counted(task: Task, key: Array, stats: cj.Stats, most: int, count: Arra
     return least_squares_within(pooled, span(own, neighbors, feature_norms(stats)), count)
 
 
-@functools.partial(jax.jit, static_argnames="task")
-def trial(task: Task, seed: Array, stats: cj.Stats, size: Array) -> tuple[Array, Array]:
-    """The coefficients and the status of one candidate in cross-validation."""
+def trial(
+    task: Task, seed: Array, stats: cj.Stats, size: Array, start: Array | None
+) -> tuple[Array, Array, Array | None]:
+    """The coefficients, the status and any centers of one candidate in cross-validation.
+
+    `mixed` begins from `start`, the centers of `em`, and so need not compile a search of its own.
+    """
     key, split = jax.random.key(seed), _separate(task, stats)
     stats = split.stats if split else stats
+    if task.method in _BLIND_TO_RANK:
+        ridge = _FAINT_RIDGE * stats.count[:, None, None] * identity_like(stats.gram)
+        stats = dataclasses.replace(stats, gram=stats.gram + ridge)
     if task.count is None:
-        fit = _run(task, key, stats, size, _RANKING_TOL)
+        fit = _run(task, key, stats, size, _ranking_tol(task))
     else:
-        fit = _run_counted(task, key, stats, task.count, size.astype(jnp.int32))
-    fit = cj.Fit(fit.coef, fit.status)
+        fit = _run_counted(task, key, stats, task.count, size.astype(jnp.int32), start)
+    fit, centers = cj.Fit(fit.coef, fit.status), getattr(fit, "centers", None)
     fit = split.restore(fit) if split else fit
-    return fit.coef, fit.status
+    return fit.coef, fit.status, centers
 
 
-@functools.partial(jax.jit, static_argnames="task")
 def final(task: Task, seed: Array, stats: cj.Stats, size: Array) -> tuple[Any, dict[str, Array]]:
-    """The fit that is kept, and what predictions need, with a last row for an unknown group."""
+    """The fit that is kept, and what predictions need, with a last row for an unknown group.
+
+    A clustering has that last group too.
+    """
     split = _separate(task, stats)
     nobody = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[:1]), stats)
     unknown = split.apply(nobody) if split else None
     if split and unknown:
         stats, nobody = split.stats, unknown.stats
-    fit = _run(task, jax.random.key(seed), stats, size, None)
-    # Groups that are fitted alone say nothing of another, so it gets the fit on all rows.
-    population = cj.collective(stats) if task.method == "individual" else fit
+    key, fields = jax.random.key(seed), ["coef", "covariance", "noise_var", "unidentified"]
 
     parts: list[Any]
-    if task.method in _WITH_UNCERTAINTY:
-        fields = ["coef", "covariance", "noise_var", "unidentified"]
-        parts = [cj.uncertainty(fit, stats), cj.uncertainty(population, stats, nobody)]
+    if task.method in CLUSTERED:
+        # A group with no rows changes no clustering, and gets the population's answer from it.
+        everybody = join(stats, nobody)
+        fit = _run(task, key, everybody, size, None)
+        known = dataclasses.replace(cj.uncertainty(fit, everybody), center_std_error=None)
+        parts = [
+            dataclasses.replace(known, **{name: getattr(known, name)[rows] for name in fields})
+            for rows in (slice(-1), slice(-1, None))
+        ]
     else:
-        fields, parts = ["coef"], [fit, cj.new_groups(population, stats, nobody)]
+        fit = _run(task, key, stats, size, None)
+        # Groups that are fitted alone say nothing of another, so it gets the fit on all rows.
+        population = cj.collective(stats) if task.method == "individual" else fit
+        if task.method in ("individual", "collective"):
+            parts = [cj.uncertainty(fit, stats), cj.uncertainty(population, stats, nobody)]
+        else:
+            fields, parts = ["coef"], [fit, cj.new_groups(population, stats, nobody)]
     if split and unknown:
-        fit, parts = split.restore(fit), [split.restore(parts[0]), unknown.restore(parts[1])]
+        parts = [split.restore(parts[0]), unknown.restore(parts[1])]
+    fit = dataclasses.replace(fit, status=worst(fit.status, parts[0].status))
     return fit, {name: jnp.concatenate([getattr(part, name) for part in parts]) for name in fields}

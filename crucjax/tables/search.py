@@ -4,16 +4,19 @@ The loop runs on the host, unlike that of the `choose_` functions. So each train
 standardized on its own rows, a search can stop early, and nested searches share their fits.
 """
 
+import dataclasses
 import functools
 import statistics
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from crucjax.core.status import Status
 from crucjax.tables import engine, programs
+from crucjax.tables.compiling import compiled
 from crucjax.tables.estimates import Score, ties
 from crucjax.tables.layout import Floats
 from crucjax.tables.options import COUNTED, METHODS, Settings
@@ -25,7 +28,7 @@ _GRIDS: dict[str | None, Sequence[float]] = {
     None: [0],
     "clusters": [1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20],
     "neighbors": [200, 120, 70, 45, 30, 20, 14, 10, 7, 5, 3, 2, 1],
-    "bandwidth": [100, 10, 3, 2, 1, 0.7, 0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01],
+    "bandwidth": [1e6, 1e3, 100, 10, 3, 2, 1, 0.7, 0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01],
     "slack": [8, 4, 2, 1, 0.5, 0.2, 0.1, 0.05, 0.02, 0.01, 1e-3, 1e-4, 1e-6],
 }
 # A search ends after this many sizes in a row that are worse than the best. Dear fits get fewer.
@@ -40,6 +43,21 @@ def _mean_and_error(errors: Floats, weights: Floats) -> tuple[float, float]:
     by_fold = errors[weights > 0] / weights[weights > 0]
     spread = by_fold.std(ddof=1) / np.sqrt(len(by_fold)) if len(by_fold) > 1 else np.nan
     return float(errors.sum() / (weights.sum() or np.nan)), float(spread)
+
+
+@functools.lru_cache(32)
+def _compile(task: programs.Task, n_groups: int, n_terms: int) -> Callable[..., Any]:
+    """`programs.trial`, as a function of the seed, the sums and the size."""
+    mixed = task.method == "mixed"
+    with engine.float64():
+        stats = engine.as_stats(np.zeros((n_groups, n_terms + 1, n_terms + 1)))
+        start = np.zeros((task.count or 1, n_terms)) if mixed else None
+        arguments = np.int64(0), stats, np.float64(0), start
+        program = compiled(programs.trial, n_groups, n_terms).lower(task, *arguments).compile()
+    if not mixed:
+        return lambda *given: program(*given, None)
+    em = _compile(dataclasses.replace(task, method="em"), n_groups, n_terms)
+    return lambda *given: program(*given, em(*given)[2])
 
 
 class Search:
@@ -62,11 +80,7 @@ class Search:
         self.converged: dict[tuple[float, frozenset[int]], bool] = {}
         self._errors: dict[tuple[float, frozenset[int]], dict[int, float]] = {}
         start = time.perf_counter()
-        width = len(sums.layout.free_terms) + 2
-        with engine.float64():
-            stats = engine.as_stats(np.zeros((len(sums.groups), width, width)))
-            arguments = self._seed, stats, np.float64(0)
-            self._program = programs.trial.lower(self._task, *arguments).compile()
+        self._program = _compile(self._task, len(sums.groups), len(sums.layout.free_terms) + 1)
         self.compile_seconds = time.perf_counter() - start
 
     def error(self, size: float, fold: int, *also_left_out: int) -> float:
@@ -86,7 +100,7 @@ class Search:
         scaling = Scaling.of(self._sums.layout, products)
         products = scaling.products(products)
         with engine.float64():
-            coef, status = self._program(self._seed, engine.as_stats(products), np.float64(size))
+            coef, status, _ = self._program(self._seed, engine.as_stats(products), np.float64(size))
         coef = np.array(coef)
         if self._task.method not in programs.CLUSTERED and (empty := products[:, 0, 0] == 0).any():
             coef[empty] = self._population(coef[~empty], products.sum(0))

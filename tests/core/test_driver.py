@@ -7,6 +7,7 @@ import pytest
 from support.compare import assert_close
 
 import crucjax as cj
+from crucjax.core import squarem
 from crucjax.core.driver import begin, fixed_point, iterate, stopping
 
 pytestmark = pytest.mark.xdist_group("core")
@@ -63,3 +64,15 @@ def test_derivative_is_nan_if_either_did_not_converge(slowest, converged):
     forward, reverse = derivatives(with_eigenvalues(np.linspace(0, slowest, SIZE)), converged)
     assert np.isnan(forward)
     assert np.isnan(reverse).all()
+
+
+def test_squarem_settles_an_iteration_that_swings_to_and_fro():
+    def step(state):
+        following = -1.5 * jnp.tanh(state)  # plain steps end in a cycle at about ±1.29
+        point = squarem.Point(following, (state**2).sum(), jnp.zeros(()), jnp.int32(0))
+        return point, jnp.abs(following - state).max()
+
+    stop = stopping(1e-9, 200, jnp.float64)
+    run = squarem.descend(step, squarem.unscored(jnp.ones(1)), stop)
+    assert run.status(stop) == 0
+    assert abs(run.state.state[0]) < 1e-8

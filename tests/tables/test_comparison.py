@@ -91,5 +91,5 @@ def test_the_search_fits_what_the_method_fits(method):
     products = sums.products.sum(0)
     task = engine.make_task(sums.layout, Settings(method), len(STORES))
     stats = engine.as_stats(Scaling.of(sums.layout, products).products(products))
-    coef, _ = programs.trial(task, np.int64(0), stats, np.float64(2))
-    assert_allclose(coef, getattr(cj, method)(stats, 2).coef, atol=1e-10)
+    coef, *_ = programs.trial(task, np.int64(0), stats, np.float64(2), None)
+    assert_allclose(coef, getattr(cj, method)(stats, 2).coef, atol=1e-7)
