@@ -1,5 +1,6 @@
 """The `crucjax` command: results on standard output, all else on standard error."""
 
+import gc
 import io
 import logging
 import os
@@ -59,6 +60,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     logger.setLevel(logging.WARNING if options.quiet else logging.INFO)
     logger.addHandler(handler)
     _keep_compiled_programs()
+    if arguments is None:  # the process is ours, and tracing makes objects by the million
+        gc.set_threshold(100_000)
     try:
         with warnings.catch_warnings(action="always"):
             warnings.showwarning = _show_warning

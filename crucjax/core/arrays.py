@@ -1,7 +1,6 @@
 """Small array operations with the precision and the gradients that the methods need."""
 
 import functools
-import math
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +17,10 @@ def eps(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).eps)
 
 
-def _are_many_and_tiny(shape: tuple[int, ...]) -> bool:
-    return 1 <= shape[-1] == shape[-2] <= _TINY and math.prod(shape[:-2]) >= _MANY
-
-
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b` at full precision, which float32 does not get by default on GPU and TPU."""
-    if a.ndim == b.ndim == 3 and _are_many_and_tiny(a.shape) and 1 <= b.shape[-1] <= _TINY:
+    sizes = (*a.shape[1:], b.shape[-1])
+    if a.ndim == b.ndim == 3 and len(a) >= _MANY and 1 <= min(sizes) <= max(sizes) <= _TINY:
         # A batched `dot` spends longer on starting each tiny product than on working it out.
         columns, rows = jnp.split(a, a.shape[-1], -1), jnp.split(b, b.shape[-2], -2)
         return functools.reduce(jnp.add, map(jnp.multiply, columns, rows))
@@ -32,11 +28,8 @@ def matmul(a: Array, b: Array) -> Array:
 
 
 def matvec(matrix: Float[Array, "... i j"], vector: Float[Array, "... j"]) -> Array:
-    """Many small matrix-vector products. As a fused sum they beat a batched `dot`."""
-    products = matrix * vector[..., None, :]
-    if _are_many_and_tiny(products.shape):
-        return functools.reduce(jnp.add, jnp.unstack(products, axis=-1))
-    return products.sum(-1)
+    """Many small matrix-vector products."""
+    return jnp.einsum("...ij,...j->...i", matrix, vector, precision=lax.Precision.HIGHEST)
 
 
 def dot(a: Float[Array, "... d"], b: Float[Array, "... d"]) -> Array:

@@ -25,9 +25,9 @@ if TYPE_CHECKING:
 _PLAIN = ("collective", "individual", "auto")
 _BASELINES = {"collective": "one fit for all groups", "individual": "fitting each group alone"}
 _MOST_THREADS = 4
-# So that the threads end together. `em` comes late, when `mixed` has compiled its program.
+# So that the threads end together. `kmeans` and `em` come after `mixed`, which compiles `em`.
 _SLOWEST_FIRST = list(
-    dict.fromkeys(["auto", "mixed", "kmeans", "curds_whey", "svt", "local", "em", *METHODS])
+    dict.fromkeys(["auto", "mixed", "curds_whey", "svt", "local", "kmeans", "em", *METHODS])
 )
 
 

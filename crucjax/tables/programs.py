@@ -122,7 +122,7 @@ def trial(
 ) -> tuple[Array, Array, Array | None]:
     """The coefficients, the status and any centers of one candidate in cross-validation.
 
-    `mixed` begins from `start`, the centers of `em`, and so need not compile a search of its own.
+    `mixed` and `kmeans` begin from `start`, the centers of `em`, and so compile no search.
     """
     key, split = jax.random.key(seed), _separate(task, stats)
     stats = split.stats if split else stats

@@ -48,13 +48,13 @@ def _mean_and_error(errors: Floats, weights: Floats) -> tuple[float, float]:
 @functools.lru_cache(32)
 def _compile(task: programs.Task, n_groups: int, n_terms: int) -> Callable[..., Any]:
     """`programs.trial`, as a function of the seed, the sums and the size."""
-    mixed = task.method == "mixed"
+    follows = task.method in ("mixed", "kmeans")
     with engine.float64():
         stats = engine.as_stats(np.zeros((n_groups, n_terms + 1, n_terms + 1)))
-        start = np.zeros((task.count or 1, n_terms)) if mixed else None
+        start = np.zeros((task.count or 1, n_terms)) if follows else None
         arguments = np.int64(0), stats, np.float64(0), start
         program = compiled(programs.trial, n_groups, n_terms).lower(task, *arguments).compile()
-    if not mixed:
+    if not follows:
         return lambda *given: program(*given, None)
     em = _compile(dataclasses.replace(task, method="em"), n_groups, n_terms)
     return lambda *given: program(*given, em(*given)[2])
