@@ -1,88 +1,110 @@
-"""crucjax beside a NumPy version of the sweep and of EM, in float64.
+"""crucjax beside NumPy, cvxpy, flexmix and lme4. A peer that is not installed is left out.
 
-Both get the same rows, starts and tolerance, and their answers must agree. Runs alternate between
-the two. Where there are several peers, the fastest is reported. Compilation is timed apart.
-Writes benchmark.png and benchmark.csv.
+warm: from rows to coefficients, compilation apart. Both sides get the same rows, precision, starts,
+  tolerance and cores, and their answers must agree. Writes benchmark.png and benchmark.csv.
+processes: jobs that are run once, compilation included. Writes benchmark_processes.csv.
+first: each method's first call, as the features grow. Writes benchmark_first.csv.
+gradients: what gradient_cost.py measures, with its default options.
 """
 
+import importlib.metadata
 import os
-from typing import Any
+import platform
+import re
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
 
-import jax
 import numpy as np
-from common.cases import Case, cases
+from common import r
 from common.figures import panels, save
-from common.options import Options, Parser, count, positive, run
-from common.report import Row, count_statuses, note, progress, show, write_csv
-from common.timing import Timer, clock
+from common.methods import ALL
+from common.options import Options, Parser, count, run
+from common.report import Row, distinct, note, progress, select, show, write_csv
+from speed import first_calls, warm
+from speed.cases import TOL, cases
+
+PARTS = ["warm", "processes", "first", "gradients"]
 
 
 def parse() -> Options:
     parser = Parser(__doc__)
-    parser.option("--repeats", count, 7, "timed runs of each program")
-    parser.option("--tol", positive, 1e-9, "tolerance of EM")
-    parser.option("--agree", positive, 1e-5, "largest relative difference allowed between answers")
-    return parser.parse(repeats=3)
+    parser.option("--parts", str, PARTS, "what to measure", choices=PARTS)
+    parser.option("--dtypes", str, list(TOL), "precisions of the warm part", choices=list(TOL))
+    parser.option("--repeats", count, 7, "timed runs of each warm program")
+    parser.option("--methods", str, list(ALL), "methods of the first calls", choices=list(ALL))
+    parser.option("--features", count, [6, 20, 50, 200], "d, in the first calls")
+    return parser.parse(
+        parts=["warm", "first"], dtypes=["float64"], repeats=2, methods=["IR"], features=[3]
+    )
 
 
-def difference(case: Case, ours: Any, theirs: Any) -> float:
-    scale = np.abs(theirs) if case.elementwise else np.abs(theirs).max()
-    return float(np.max(np.abs(np.asarray(ours) - theirs) / scale))
+def describe_machine() -> str:
+    processor, versions = platform.processor() or platform.machine(), []
+    with suppress(OSError, IndexError):
+        processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
+    for name in "crucjax", "jax", "numpy", "scipy", "cvxpy":
+        with suppress(importlib.metadata.PackageNotFoundError):
+            versions.append(f"{name} {importlib.metadata.version(name)}")
+    versions += [f"{name} {r.version(name)}" for name in ("flexmix", "lme4") if r.version(name)]
+    system = f"{platform.system()}, Python {platform.python_version()}"
+    return f"{processor}, {os.cpu_count()} cores, {system}\n{', '.join(versions)}"
 
 
-def measure(case: Case, options: Options) -> Row:
-    inputs, timer = case.inputs(), Timer()
-    on_device = jax.device_put(inputs)
-    # These first runs check the answers and warm the caches, and are not timed.
-    (answer, statuses), _ = timer(case.ours, *on_device)
-    gaps = {name: difference(case, answer, peer(*inputs)) for name, peer in case.peers.items()}
-    ours, peers = [], {name: np.empty(options.repeats) for name in case.peers}
-    for repeat in range(options.repeats):
-        ours.append(timer(case.ours, *on_device)[1])
-        for name, peer in case.peers.items():
-            peers[name][repeat] = clock(peer, *inputs)[1]
-    fastest = min(peers, key=lambda name: np.median(peers[name]))
-    low, median, high = np.quantile(peers[fastest] / ours, [0, 0.5, 1])
-    return {
-        "case": case.name,
-        "sizes": case.sizes,
-        "peer": fastest,
-        "seconds": np.median(ours),
-        "peer_seconds": np.median(peers[fastest]),
-        "speedup": median,
-        "speedup_low": low,
-        "speedup_high": high,
-        "compile_seconds": timer.compile_seconds,
-        "difference": np.max(list(gaps.values())),
-        "statuses": count_statuses(statuses),
-    }
+def draw(rows: list[Row], path: Path) -> None:
+    dtypes, jobs = distinct(rows, "dtype"), distinct(rows, "job")
+    figure, (grid,) = panels(1, len(dtypes), sharex=True, sharey=True)
+    for axes, dtype in zip(grid, dtypes, strict=True):
+        own = select(rows, dtype=dtype)
+        places = [jobs.index(row["job"]) for row in own]
+        low, ratio, high, target = (
+            np.array([row[name] for row in own], float)
+            for name in ("speedup_low", "speedup", "speedup_high", "target")
+        )
+        axes.errorbar(ratio, places, xerr=[ratio - low, high - ratio], fmt="ko", label="measured")
+        axes.plot(target, places, "|", color="#D55E00", markersize=16, label="target")
+        axes.axvline(1, color="0.3", linewidth=1)
+        axes.set(title=dtype, xscale="log", xlabel="peer's time / crucjax's time")
+    labels = [f"{job} ({select(rows, job=job)[0]['peer'].split(',')[0]})" for job in jobs]
+    grid[0].set_yticks(range(len(jobs)), labels)
+    grid[0].invert_yaxis()
+    save(
+        figure, path, "Speed beside peers, compilation apart\nMedians, with the range over repeats."
+    )
 
 
-def draw(rows: list[Row], options: Options) -> None:
-    figure, ((axes,),) = panels(1, 1)
-    figure.set_size_inches(9, 1.8 + 0.6 * len(rows))
-    labels = [f"{row['case']}\n{row['sizes']}" for row in rows]
-    low, median, high = np.array(
-        [(r["speedup_low"], r["speedup"], r["speedup_high"]) for r in rows]
-    ).T
-    axes.barh(labels, median, xerr=[median - low, high - median], color="0.7", capsize=4)
-    axes.axvline(1, color="k", linestyle="--")
-    axes.set(xlabel="peer's time / crucjax's time (above 1, crucjax is faster)", ylabel="job")
-    axes.invert_yaxis()
-    title = "Speed beside NumPy, compilation apart\nMedians, with the range over repeats."
-    save(figure, options.out / "benchmark.png", title)
+def warm_part(options: Options) -> list[str]:
+    """Return the jobs in which the answers differ."""
+    jobs = [(case, dtype) for dtype in options.dtypes for case in cases(options, dtype)]
+    rows = [warm.measure(case, dtype, options) for case, dtype in progress(jobs, "Warm jobs")]
+    write_csv(options.out / "benchmark.csv", rows)
+    draw(rows, options.out / "benchmark.png")
+    show("Warm", rows)
+    return [f"{row['job']} in {row['dtype']}" for row in rows if not row["agree"]]
 
 
 def main() -> None:
     options = parse()
     if "OPENBLAS_CORETYPE" in os.environ:
         note("warning: OPENBLAS_CORETYPE is set and may slow NumPy; unset it for a fair ratio")
-    rows = [measure(case, options) for case in progress(cases(options), "Cases")]
-    write_csv(options.out / "benchmark.csv", rows)
-    draw(rows, options)
-    show("Speed beside NumPy", rows)
-    if wrong := [row["sizes"] for row in rows if not row["difference"] <= options.agree]:
-        raise ValueError(f"answers differ by over --agree {options.agree:g} at {'; '.join(wrong)}")
+    print(describe_machine())
+    wrong = warm_part(options) if "warm" in options.parts else []
+    for part, measure, title in [
+        ("processes", first_calls.by_process, "Run once, compilation included"),
+        ("first", first_calls.by_method, "First calls on 100 groups"),
+    ]:
+        if part in options.parts:
+            write_csv(options.out / f"benchmark_{part}.csv", rows := measure(options))
+            show(title, rows)
+    if "gradients" in options.parts:
+        sys.stdout.flush()
+        flags = ["--out", options.out, "--seed", str(options.seed), *["--quick"] * options.quick]
+        script = Path(__file__).with_name("gradient_cost.py")
+        if subprocess.run([sys.executable, script, *flags], check=False).returncode != 0:
+            raise ValueError("gradient_cost.py failed")
+    if wrong:
+        raise ValueError(f"the answers differ from the peer's in: {'; '.join(wrong)}")
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 from common.figures import curve, log_x, panels, save
-from common.methods import SEVEN, Method
+from common.methods import SEVEN, SUMMARIZE, Method
 from common.options import Options, Parser, count, require_at_most, run
 from common.report import Row, count_statuses, distinct, progress, select, show, write_csv
 from common.simulation import Model
@@ -21,7 +21,6 @@ from scipy.stats import linregress
 
 import crucjax as cj
 
-SUMMARIZE = Method("summarize", "", lambda key, rows, size: cj.summarize(*rows))
 PAPER = {
     "IR": ("O(MN)", {"M": 1, "N": 1}),
     "CR": ("O(MN)", {"M": 1, "N": 1}),

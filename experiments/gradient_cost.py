@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from common.figures import panels, save
-from common.methods import SEVEN, Method
+from common.methods import ALL, Method
 from common.options import Options, Parser, count, decibels, positive, run
 from common.report import Row, count_statuses, distinct, progress, select, show, write_csv
 from common.simulation import Model, noise_std
@@ -23,9 +23,7 @@ from jax import Array
 import crucjax as cj
 
 TARGET = 5
-METHODS = {method.name: method for method in SEVEN} | {
-    "soft_local": Method("soft_local", "b", lambda key, stats, size: cj.soft_local(stats, size))
-}
+METHODS = {name: method for name, method in ALL.items() if name not in ("mixed", "auto")}
 SIZES = {"tiny": Model(24, 30, 3, 3), "paper": Model(), "large": Model(5000, 70, 20, 20)}
 
 

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from common.figures import panels, save
-from common.options import Options, Parser, at_least, count, decibels, run
+from common.options import Options, Parser, add_size_options, at_least, count, decibels, run
 from common.report import Row, count_statuses, show, write_csv
-from common.simulation import Model, add_size_options, noise_std
+from common.simulation import Model, noise_std
 from jax import Array
 
 import crucjax as cj

@@ -10,9 +10,19 @@ from typing import Any
 import jax
 import numpy as np
 from common.figures import panels, save
-from common.options import Options, Parser, at_least, count, decibels, require_at_most, run
+from common.options import (
+    DESIGNS,
+    Options,
+    Parser,
+    add_size_options,
+    at_least,
+    count,
+    decibels,
+    require_at_most,
+    run,
+)
 from common.report import Row, count_statuses, mean_and_se, progress, select, show, write_csv
-from common.simulation import DESIGNS, Model, Realization, Study, add_size_options, noise_std
+from common.simulation import Model, Realization, Study, noise_std
 from numpy.typing import NDArray
 from scipy import stats
 

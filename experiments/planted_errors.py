@@ -18,9 +18,19 @@ from typing import Any
 import jax
 import numpy as np
 from common.figures import panels, save, style
-from common.options import Options, Parser, at_least, count, decibels, fraction, positive, run
+from common.options import (
+    Options,
+    Parser,
+    add_size_options,
+    at_least,
+    count,
+    decibels,
+    fraction,
+    positive,
+    run,
+)
 from common.report import Row, count_statuses, distinct, mean_and_se, select, show, write_csv
-from common.simulation import Model, add_size_options, noise_std
+from common.simulation import Model, noise_std
 from jax import Array
 from scipy.stats import rankdata
 

@@ -14,7 +14,16 @@ import jax
 from common import queries
 from common.figures import BAND, curve, leave_out_outliers, log_x, panels, save
 from common.methods import SEVEN
-from common.options import Options, Parser, count, decibels, require_at_most, run
+from common.options import (
+    DESIGNS,
+    Options,
+    Parser,
+    add_size_options,
+    count,
+    decibels,
+    require_at_most,
+    run,
+)
 from common.report import (
     Row,
     count_statuses,
@@ -25,7 +34,7 @@ from common.report import (
     show,
     write_csv,
 )
-from common.simulation import DESIGNS, Model, add_size_options, noise_std
+from common.simulation import Model, noise_std
 from common.timing import Timer
 from jax import Array
 

@@ -5,19 +5,16 @@ their coefficients are compared. Writes streaming_memory.png from streaming_memo
 in a temporary folder under --out, one at a time; 20 million rows take about 1 GB as CSV.
 """
 
-import multiprocessing
-import resource
-import sys
 import tempfile
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 from common.figures import panels, save
+from common.fresh import in_new_process, peak_mb
 from common.options import Options, Parser, at_least, count, run
 from common.report import Row, progress, select, show, write_csv
 
@@ -61,18 +58,7 @@ def fit_file(path: Path, whole: bool) -> tuple[Any, float, float]:
     start = time.perf_counter()
     table = READERS[path.suffix[1:]](path) if whole else path
     coef = cj.fit(table, "group", "y", method="individual").coefficients().drop("group").to_numpy()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return (
-        coef,
-        time.perf_counter() - start,
-        peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024),
-    )
-
-
-def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    """A child starts with its parent's peak, so the parent must not do the heavy work either."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
+    return coef, time.perf_counter() - start, peak_mb()
 
 
 def measure(form: str, n_rows: int, options: Options) -> Row:

@@ -1,4 +1,4 @@
-"""The paper's seven methods under one signature, for scripts that time them."""
+"""The methods under one signature, for scripts that time them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -36,3 +36,13 @@ SEVEN = [
     Method("CW", "T", lambda key, stats, size: cj.curds_whey(stats, size)),
     Method("LoR", "T", lambda key, stats, size: cj.local(stats, size)),
 ]
+SUMMARIZE = Method("summarize", "", lambda key, rows, size: cj.summarize(*rows))
+ALL = {
+    method.name: method
+    for method in [
+        *SEVEN,
+        Method("soft_local", "b", lambda key, stats, size: cj.soft_local(stats, size)),
+        Method("mixed", "K", lambda key, stats, size, **more: cj.mixed(key, stats, size, **more)),
+        Method("auto", "", lambda key, stats, size: cj.auto(key, stats)),
+    ]
+}

@@ -8,9 +8,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
-import jax
-
 Options = argparse.Namespace
+DESIGNS = ["equal", "random"]
 
 
 def _number(kind: type, wanted: str, holds: Callable[[Any], bool]) -> Callable[[str], Any]:
@@ -76,6 +75,13 @@ class Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message}\n")
 
 
+def add_size_options(parser: Parser) -> None:
+    parser.option("--groups", count, 100, "M, the number of simulated groups")
+    parser.option("--rows", count, 70, "N, the rows in each")
+    parser.option("--features", count, 6, "d, the features in each row")
+    parser.option("--clusters", count, 5, "K₀, the true number of clusters")
+
+
 def require_at_most(flag: str, value: float, limit: float, what: str) -> None:
     if value > limit:
         raise ValueError(f"{flag} {value} exceeds {what}, {limit}")
@@ -83,6 +89,8 @@ def require_at_most(flag: str, value: float, limit: float, what: str) -> None:
 
 def run(main: Callable[[], None]) -> None:
     """Run a script in float64, and report bad input without a traceback."""
+    import jax  # not above: the NumPy twin of the sweep shares these options
+
     jax.config.update("jax_enable_x64", True)
     try:
         main()

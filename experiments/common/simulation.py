@@ -13,18 +13,10 @@ import numpy as np
 from jax import Array
 
 import crucjax as cj
-from common.options import Options, Parser, count, require_at_most
+from common.options import Options, require_at_most
 
-DESIGNS = ["equal", "random"]
 # Each thread holds a chunk of data sets in memory.
 _MOST_THREADS = 4
-
-
-def add_size_options(parser: Parser) -> None:
-    parser.option("--groups", count, 100, "M, the number of simulated groups")
-    parser.option("--rows", count, 70, "N, the rows in each")
-    parser.option("--features", count, 6, "d, the features in each row")
-    parser.option("--clusters", count, 5, "K₀, the true number of clusters")
 
 
 def noise_std(snr_db: float) -> float:

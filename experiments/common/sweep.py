@@ -121,7 +121,8 @@ def sweep(options: Options) -> tuple[list[Row], list[Row]]:
     All methods see the same data sets, and all noise levels scale the same noise.
     """
     totals = {False: options.realizations, True: options.costly}
-    measures = {c.name: (partial(_measure, c, options), totals[c.costly]) for c in CONTENDERS}
+    entered = [c for c in CONTENDERS if c.name != "auto" or not options.no_auto]
+    measures = {c.name: (partial(_measure, c, options), totals[c.costly]) for c in entered}
     study = Study(measures, options.chunk)
     errors, outages = [], []
     for design, snr in progress(list(product(options.designs, options.snr)), "Noise levels"):

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
+pytestmark = pytest.mark.timeout(900)
 SCRIPTS = Path(__file__).parents[2] / "experiments"
 SEVEN = ["IR", "CR", "EM", "KM", "SVT", "CW", "LoR"]
 # The sizes that --quick simulates.
@@ -21,7 +22,7 @@ GRADE_NOISE = 0.3
 def launch(tmp_path):
     def launch(script, *flags):
         command = [sys.executable, SCRIPTS / f"{script}.py", "--quick", "--out", "out", *flags]
-        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=280)
+        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=850)
 
     return launch
 
@@ -143,7 +144,30 @@ def test_ranking_finds_the_two_kinds_of_query(run, ranking_file, tune):
 
 def test_benchmark_checks_both_answers(run):
     find, _ = run("benchmark")
-    assert [row["difference"] < 1e-6 for row in find()] == [True, True]
+    against_numpy = [row for row in find() if row["peer"].startswith("NumPy")]
+    assert [row["difference"] < 1e-6 for row in against_numpy] == [True] * 5
+    assert all(row["agree"] == "True" and row["statuses"] == "" for row in find())
+    assert [row["method"] for row in find("benchmark_first")] == ["IR"]
+
+
+def test_scaling_finds_memory_in_step_with_the_groups(run):
+    find, _ = run("scaling")
+    few, many = find(method="summarize", varied="M")
+    assert many["mb"] / few["mb"] == pytest.approx(many["M"] / few["M"], rel=0.2)
+    (large,) = find("scaling_million")
+    assert large["statuses"] == ""
+    assert large["error"] < 0.3**2 * 6 / (10 - 6 - 1)  # that of each group alone
+
+
+def test_the_twin_of_the_sweep_agrees_with_theory(launch, tmp_path):
+    done = launch("noise_sweep_twin", "--snr", "30", "--realizations", "100", "--costly", "100")
+    assert done.returncode == 0, done.stderr
+    with (tmp_path / "out" / "noise_sweep_twin.csv").open(encoding="utf-8") as file:
+        rows = [row for row in csv.DictReader(file) if row["design"] == "equal"]
+    errors = {row["method"]: float(row["error"]) for row in rows}
+    assert errors["IR"] == pytest.approx(1e-3 * D / (N - D - 1), rel=0.1)
+    for name in "LoR", "CW", "EM", "KM", "EM from truth":
+        assert errors[name] == pytest.approx(1e-3 * D * K / M / N, rel=0.25)
 
 
 @pytest.mark.parametrize(
