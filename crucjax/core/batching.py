@@ -10,10 +10,13 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
-from crucjax.core.devices import on_each_device
+from crucjax.core.devices import n_shards, on_each_device
 from crucjax.core.pytrees import put
 
 T = TypeVar("T")
+
+# The numbers in one array from which memory matters more than a short program.
+_HUGE = 2**22
 
 
 def flat_batch(function: Callable[..., T]) -> Callable[..., T]:
@@ -95,6 +98,15 @@ def map_blocks(function: Callable[..., T], block_size: int, *args: Any) -> T:
     shapes = jax.eval_shape(apply, 0)
     blank = jax.tree.map(lambda a: jnp.zeros((length, *a.shape[1:]), a.dtype), shapes)
     return lax.fori_loop(0, n_blocks, fill, blank)
+
+
+def in_parts_if_huge(function: Callable[..., T], *args: Any) -> T:
+    """Apply a function that treats groups independently, in blocks if its temporaries are huge."""
+    leaves = jax.tree.leaves(args)
+    numbers = max(leaf.size for leaf in leaves)
+    if numbers <= _HUGE or n_shards(args) > 1:
+        return function(*args)
+    return map_blocks(function, max(1, len(leaves[0]) * (_HUGE // 16) // numbers), *args)
 
 
 def redo(needed: Array, function: Callable[[Array], T], results: T) -> T:

@@ -1,10 +1,13 @@
 """The model `h_m ~ Σ_k p_k N(μ_k, Σ)`, and what a group's rows say about its own `h_m`."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from crucjax.core.arrays import diagonal, dot, eps, identity_like, matmul, matvec, ratio
+from crucjax.core.batching import in_parts_if_huge
 from crucjax.core.elimination import invert
 from crucjax.core.mixture import posterior
 from crucjax.core.partial import Columns, Joint, joint_least_squares, keep_columns
@@ -32,7 +35,7 @@ class Marginal:
     In units of each group's noise, `target ~ N(root·μ, S)`, with `S = I + root·Σ·rootᵀ`.
     """
 
-    root: Float[Array, "M d d"]
+    scale: Float[Array, " M"]  # from the reduced rows to these units
     weighted_root: Float[Array, "M d d"]  # S⁻¹·root
     weighted_target: Float[Array, "M d"]
     stats: Stats  # the sums of generalized least squares; `count` is the rank
@@ -61,8 +64,14 @@ class Marginal:
 
 def integrate(rows: Reduced, covariance: Array, variances: Float[Array, " M"]) -> Marginal:
     """Integrate out deviations with this covariance, given each group's noise variance."""
-    scale = lax.rsqrt(variances)[:, None]
-    root, target = rows.root * scale[:, :, None], rows.target * scale
+    parts = rows.root, rows.target, rows.rss, rows.count, rows.rank, variances
+    return in_parts_if_huge(functools.partial(_integrate, covariance), parts)
+
+
+def _integrate(covariance: Array, parts: tuple[Array, ...]) -> Marginal:
+    root, target, rss, count, rank, variances = parts
+    scale = lax.rsqrt(variances)
+    root, target = root * scale[:, None, None], target * scale[:, None]
     spread = matmul(matmul(root, covariance), root.mT)
     # Rounding in a large, singular `spread` must not make S indefinite.
     bound = matvec(jnp.abs(root), jnp.sqrt(diagonal(covariance))[None]) ** 2
@@ -72,13 +81,13 @@ def integrate(rows: Reduced, covariance: Array, variances: Float[Array, " M"]) -
     weighted_root, weighted_target = matmul(inverse, root), matvec(inverse, target)
     gram, moment = matmul(root.mT, weighted_root), matvec(root.mT, weighted_target)
     return Marginal(
-        root=root,
+        scale=scale,
         weighted_root=weighted_root,
         weighted_target=weighted_target,
-        stats=Stats(gram, moment, dot(target, weighted_target), rows.rank),
+        stats=Stats(gram, moment, dot(target, weighted_target), rank),
         leverage=(inverse * spread).sum((1, 2)),
         conditioning=1 + bound.sum(1),
-        constant=rows.rss / variances + logdet + rows.count * jnp.log(2 * jnp.pi * variances),
+        constant=rss / variances + logdet + count * jnp.log(2 * jnp.pi * variances),
     )
 
 
@@ -99,7 +108,7 @@ def believe(rows: Reduced, population: Population, variances: Float[Array, " M"]
     shifts = population.centers - rows.origin[None]
     memberships, evidence = posterior(population.proportions, marginal.scores(shifts))
     means = matmul(memberships.T, shifts)
-    pull = matvec(marginal.root.mT, marginal.misfit(means))
+    pull = matvec(rows.root.mT, marginal.misfit(means) * marginal.scale[:, None])
     coef = rows.origin[None] + means + matmul(pull, population.covariance)
     cost = _noise_cost(population, variances, rows.count)
     log_likelihood = (evidence - marginal.constant / 2 - cost).sum()
@@ -137,17 +146,18 @@ def expected_errors(
     """
     marginal = belief.marginal
     misfit = marginal.misfit(matmul(belief.memberships.T, shifts))
-    pull = matvec(marginal.root.mT, misfit)
+    pull = matvec(rows.root.mT, misfit * marginal.scale[:, None])
     errors, scatter = dot(misfit, misfit) + marginal.leverage, matmul(pull.T, pull)
 
+    def of_doubt(memberships: Array, weighted_root: Array, gram: Array) -> tuple[Array, Array]:
+        unsure = doubt(memberships.T, shifts)
+        error = (matmul(weighted_root, unsure) * weighted_root).sum((1, 2))
+        return error, matmul(unsure, gram)
+
     def with_doubt() -> tuple[Array, Array]:
-        spread = matmul(marginal.weighted_root, doubt(belief.memberships, shifts))
-        size = shifts.shape[1]
-        left = matmul(spread.mT, marginal.root).reshape(-1, size)  # doubt·Gram, group on group
-        return (
-            errors + (spread * marginal.weighted_root).sum((1, 2)),
-            scatter + matmul(marginal.stats.gram.reshape(-1, size).T, left),
-        )
+        gram, size = marginal.stats.gram, shifts.shape[1]
+        more, left = in_parts_if_huge(of_doubt, belief.memberships.T, marginal.weighted_root, gram)
+        return errors + more, scatter + matmul(gram.reshape(-1, size).T, left.reshape(-1, size))
 
     if len(shifts) > 1:
         certain = (belief.memberships.max(0) == 1).all()

@@ -1,11 +1,13 @@
 """Each group as d equivalent rows: the square root of its statistics."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from crucjax.core.arrays import diagonal, dot, eps, identity_like, matmul, matvec, ratio
-from crucjax.core.batching import one_at_a_time
+from crucjax.core.batching import in_parts_if_huge, one_at_a_time
 from crucjax.core.partial import rounding_scale, subtract
 from crucjax.core.pytrees import record
 from crucjax.core.solve import rank_cutoff
@@ -37,10 +39,16 @@ class Reduced:
 
 def reduce(stats: Stats, origin: Float[Array, " d"]) -> Reduced:
     """Reduce the rows of `y − X·origin`, differentiably, although `eigh` is not."""
-    rounding, shifted = eps(stats.dtype), subtract(stats, origin)
     squares = lax.stop_gradient(diagonal(stats.gram))
     has_column = squares != 0
     norms = jnp.where(has_column, jnp.sqrt(squares), feature_norms(stats)[None])
+    reduce_part = functools.partial(_reduce, origin, has_column.any(0, keepdims=True))
+    root, target, rss, rank = in_parts_if_huge(reduce_part, stats, norms)
+    return Reduced(root, target, rss, stats.count, rank, has_column, origin)
+
+
+def _reduce(origin: Array, used: Array, stats: Stats, norms: Array) -> tuple[Array, ...]:
+    rounding, shifted = eps(stats.dtype), subtract(stats, origin)
     gram = stats.gram / norms[:, :, None] / norms[:, None, :]
     moment = shifted.moment / norms
 
@@ -64,6 +72,5 @@ def reduce(stats: Stats, origin: Float[Array, " d"]) -> Reduced:
     outside = matvec(vectors.mT, moment - matvec(root.mT, target))
     target = jnp.where(spare, (outside - lax.stop_gradient(outside)) / rounding, target)
     root = jnp.where(spare[:, :, None], rounding * vectors.mT, root)
-    root *= jnp.where(has_column.any(0, keepdims=True), norms, 0)[:, None, :]
-    rank = kept.sum(1).astype(stats.dtype)
-    return Reduced(root, target, rss, stats.count, rank, has_column, origin)
+    root *= jnp.where(used, norms, 0)[:, None, :]
+    return root, target, rss, kept.sum(1).astype(stats.dtype)
