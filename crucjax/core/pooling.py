@@ -93,7 +93,7 @@ def _plain_paths(
 
     def some_sets(
         gram: Array, moment: Array, penalty: Array, neighbors: Array
-    ) -> tuple[Array, ...]:
+    ) -> tuple[Array, Array]:
         n_sets, n_groups, size = moment.shape
         table = jnp.hstack([fold(gram.reshape(-1, size, size)), moment.reshape(-1, size)]).T
         start = jnp.pad(fold(penalty), ((0, 0), (0, size))).repeat(n_groups, 0).T

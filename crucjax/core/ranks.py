@@ -74,7 +74,7 @@ def _by_network(scores: Float[Array, "B M"]) -> Int[Array, "B M"]:
         first = places < partners[:, None]
         return jnp.where(first, jnp.minimum(keys, others), jnp.maximum(keys, others)), None
 
-    keys = lax.scan(exchange, keys, _bitonic_partners(len(keys)))[0]
+    keys = lax.scan(exchange, keys, jnp.asarray(_bitonic_partners(len(keys))))[0]
     return (keys.T & (_NETWORK_LENGTH - 1)).astype(jnp.int32)
 
 

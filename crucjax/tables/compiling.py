@@ -17,7 +17,7 @@ def compiled(program: Callable[..., Any], n_groups: int, n_terms: int) -> Any:
 
 @functools.cache
 def _jit(program: Callable[..., Any], level: int) -> Any:
-    options = {
+    options: dict[str, Any] = {
         "xla_backend_optimization_level": level,
         "xla_cpu_use_fusion_emitters": False,
         "xla_cpu_parallel_codegen_split_count": 4,

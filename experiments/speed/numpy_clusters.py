@@ -152,7 +152,7 @@ def em_from_rows(x: Floats, y: Floats, draws: Floats, *, tol: float, accelerate:
 
 def kmeans(data: Data, centers: Floats) -> Floats:
     """Return each group's coefficients from the best start, by plain alternation."""
-    clusters, labels = np.arange(centers.shape[2])[:, None], None
+    clusters, labels = np.arange(centers.shape[2])[:, None], np.empty(0, int)
     for _ in range(2000):
         previous, labels = labels, sse(data, centers).argmin(axis=2)
         if np.array_equal(labels, previous):
