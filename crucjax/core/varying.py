@@ -223,10 +223,13 @@ def _step(problem: Problem, variant: Variant, state: State) -> tuple[Point[State
     # The step's squared length in standard errors, less what rounding can cause, for each
     # coefficient of each group.
     moved, turned = centers - old.centers, factor - state.scaled_factor
-    length = (
-        dot(moved, matvec(clusters.gram, moved)).sum()
-        + (turned * matmul(information, turned)).sum()
-    )
+    length = dot(moved, matvec(clusters.gram, moved)).sum()
+    # What counts is the change of Σ: L creeps toward a variance of 0 long after that has ceased to
+    # matter. L keeps a small say, lest a tiny variance that is growing pass for settled.
+    widened = matmul(turned, factor.T)
+    widened = matmul(information, widened + widened.T)
+    length += (widened * widened.T).sum() / jnp.maximum(4 * data.present.sum(dtype=length.dtype), 1)
+    length += 1e-6 * (turned * matmul(information, turned)).sum()
     length += dot(rows.count, jnp.log(variances / belief.variances) ** 2) / 2
     rounding = eps(length.dtype)
     blur = (4 * rounding * belief.marginal.conditioning) ** 2
