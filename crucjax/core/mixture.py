@@ -76,7 +76,8 @@ def merge_twins(data: Packed, state: Mixture) -> Mixture:
     gram = data.unpack(data.table.sum(1)[None]).gram[0]
     images = matmul(centers, gram)
     apart = dot(centers[:, None] - centers[None], images[:, None] - images[None])
-    twins = (apart <= 1e-4 * state.noise_var(data) + data.jitter) & state.alive[None]
+    jitter = data.jitter * jnp.maximum(data.inflation / 16, 1)
+    twins = (apart <= 1e-4 * state.noise_var(data) + jitter) & state.alive[None]
     shares = jnp.zeros_like(state.proportions).at[twins.argmax(1)].add(state.proportions)
     return dataclasses.replace(state, proportions=shares)
 

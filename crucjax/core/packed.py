@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from crucjax.core.arrays import dot, eps, matmul, matvec
+from crucjax.core.arrays import diagonal, dot, eps, matmul, matvec
 from crucjax.core.criteria import Dimensions, dimensions, rank_problems
 from crucjax.core.devices import n_shards
 from crucjax.core.partial import Columns, Joint, joint_least_squares, rounding_scale, subtract
@@ -34,6 +34,7 @@ class Packed:
     rss: Float[Array, ""]  # summed over groups, like the rest
     spread: Float[Array, ""]  # squared error of `origin`: positive, and the unit of all errors
     energy: Float[Array, ""]  # yᵀy, or more where coefficients cancel: the scale of rounding
+    inflation: Float[Array, ""]  # by how much collinearity magnifies that rounding in a solve
     count: Float[Array, ""]
     dimensions: Dimensions
     common: Columns = dataclasses.field(metadata={"static": True})  # equal in all centers
@@ -125,6 +126,7 @@ def pack(stats: Stats, common: Columns) -> Packed:
     spread = jnp.where(energy == 0, 1, lax.stop_gradient(rss) + offset.sum() + rounding * energy)
     units = feature_norms(stats) / jnp.sqrt(spread)
     count = jnp.where(fixed.count.sum() == 0, 1, stats.count.sum())
+    inflation = dot(diagonal(overall.gram[-1]), diagonal(estimates.inverse[-1]))
     if common:
         own = joint_least_squares(fixed, common).coef
-    return Packed(table, origin, own, units, rss, spread, energy, count, counts, common)
+    return Packed(table, origin, own, units, rss, spread, energy, inflation, count, counts, common)

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from crucjax.core.arrays import diagonal, dot, eps, identity_like, matmul, matvec, ratio
-from crucjax.core.batching import in_parts_if_huge
+from crucjax.core.batching import in_parts_if_huge, largest_of_lanes
 from crucjax.core.elimination import invert
 from crucjax.core.mixture import posterior
 from crucjax.core.partial import Columns, Joint, joint_least_squares, keep_columns
@@ -160,8 +160,8 @@ def expected_errors(
         return errors + more, scatter + matmul(gram.reshape(-1, size).T, left.reshape(-1, size))
 
     if len(shifts) > 1:
-        certain = (belief.memberships.max(0) == 1).all()
-        errors, scatter = lax.cond(certain, lambda: (errors, scatter), with_doubt)
+        unsure = largest_of_lanes((belief.memberships.max(0) != 1).any())
+        errors, scatter = lax.cond(unsure, with_doubt, lambda: (errors, scatter))
     return rows.rss + belief.variances * errors, scatter
 
 
