@@ -1,7 +1,7 @@
 """The paper's simulated data, and many realizations of it through one compiled program."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -89,29 +89,55 @@ class Study:
     Args:
         measures: By name, a function of one realization, and how many realizations it gets.
         chunk_size: How many are drawn and measured at once.
+        in_turn: The measures that take a chunk's realizations one by one. Under `vmap`, which the
+            others get, every realization waits at each turn of a search for the slowest.
     """
 
-    def __init__(self, measures: Mapping[str, tuple[Measure, int]], chunk_size: int) -> None:
-        self._programs = {name: jax.jit(jax.vmap(f)) for name, (f, _) in measures.items()}
+    def __init__(
+        self,
+        measures: Mapping[str, tuple[Measure, int]],
+        chunk_size: int,
+        in_turn: Collection[str] = (),
+    ) -> None:
+        self._batched: dict[str, Measure] = {
+            name: partial(jax.lax.map, f) if name in in_turn else jax.vmap(f)
+            for name, (f, _) in measures.items()
+        }
+        self._programs: dict[str, Any] = {}
         self._totals = {name: total for name, (_, total) in measures.items()}
         self._chunk_size = chunk_size
 
     def run(self, model: Model, seed: int, snr_db: float) -> dict[str, Any]:
         """Return each measure's results, with a leading axis of realizations."""
 
+        def draw(start: int) -> Realization:
+            return model.chunk(jax.random.key(seed), noise_std(snr_db), start, self._chunk_size)
+
         def measure(start: int) -> dict[str, Any]:
-            chunk = model.chunk(jax.random.key(seed), noise_std(snr_db), start, self._chunk_size)
+            chunk = draw(start)
             wanted = [name for name, total in self._totals.items() if start < total]
             return jax.device_get({name: self._programs[name](chunk) for name in wanted})
 
         # XLA runs programs this small on one core, so chunks go side by side.
         with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+            if not self._programs:
+                programs = pool.map(partial(_compile, draw(0)), self._batched.values())
+                self._programs = dict(zip(self._batched, programs, strict=True))
             starts = range(0, max(self._totals.values()), self._chunk_size)
             parts = list(pool.map(measure, starts))
         return {
             name: _join([part[name] for part in parts if name in part], total)
             for name, total in self._totals.items()
         }
+
+
+def _compile(chunk: Realization, function: Measure) -> Any:
+    """XLA's older code generator takes a third less time, and its programs are as fast here."""
+    lowered = jax.jit(function).lower(chunk)
+    try:
+        return lowered.compile({"xla_cpu_use_fusion_emitters": False})
+    except jax.errors.JaxRuntimeError:  # a version without it
+        return lowered.compile()
 
 
 def _join(parts: Sequence[Any], total: int) -> Any:
