@@ -41,7 +41,7 @@ class AutoFit(ClusteredFit):
         responsibilities: The probability that each group belongs to each of its clusters.
         proportions: Its clusters' prior probabilities.
         weights: The models' weights, heaviest first. `describe` names the models.
-        bic: Their BIC; 0 where the weight is.
+        bic: Their BIC; 0 where the weight is. The weights follow it only in part.
     """
 
     n_clusters: Int[Array, ""]
@@ -72,9 +72,11 @@ class AutoFit(ClusteredFit):
 
 def _name(n_clusters: int, form: Covariance, group_noise: bool) -> str:
     clusters = "1 cluster" if n_clusters == 1 else f"{n_clusters} clusters"
+    noise = "a noise variance for each group" if group_noise else "one noise variance"
+    if form == Covariance.NONE and group_noise:  # no method of its own fits this one
+        return f"{clusters} of groups with identical coefficients, {noise}"
     if form == Covariance.NONE:
         return f"{'collective' if n_clusters == 1 else 'em'}: {clusters} of identical groups"
-    noise = "a noise variance for each group" if group_noise else "one noise variance"
     return f"mixed: {clusters}, {form.name.lower()} covariance, {noise}"
 
 
