@@ -72,7 +72,8 @@ def clusters(model: "Model") -> Figure:
     if fitted.centers is not None:
         centers = place(fitted.centers, np.full(len(fitted.centers), np.nan))
         if np.isfinite(centers).all(0).any():
-            axes.scatter(centers[0], centers[1], 110, "black", marker="+", label="center")
+            ring: dict[str, Any] = {"facecolors": "none", "edgecolors": "black", "linewidths": 0.8}
+            axes.scatter(centers[0], centers[1], 130, label="center", **ring)
     axes.set_xlabel(names[pair[0]])
     axes.set_ylabel(names[pair[1]] if len(pair) == 2 else "rows")
     axes.set_title(f"Each {_literal(model.group)}'s coefficients, by {model.method}")

@@ -53,8 +53,11 @@ def shape(name: str, value: Any, expected: tuple[Any, ...], meaning: str) -> Non
         chex.assert_shape(value, expected)
     except AssertionError:
         sizes = ", ".join({None: "any", ...: "..."}.get(size, str(size)) for size in expected)
+        meaning, *advice = meaning.split("; ")
         raise ValueError(
-            f"{name} must have shape ({sizes}), that is {meaning}, but has shape {value.shape}."
+            f"{name} must have shape ({sizes}), that is {meaning}, but has shape {value.shape}"
+            + "; ".join(["", *advice])
+            + "."
         ) from None
 
 
@@ -134,8 +137,9 @@ def group_indices(groups: Any, n_rows: int, n_groups: int | None, weights: Any =
         used = outside if weights is None else outside & (np.asarray(weights) != 0)
         if used.any():
             row = int(used.argmax())
+            highest = "the number of groups less 1" if n_groups is None else limit - 1
             raise ValueError(
-                f"groups must lie from 0 to {limit - 1}, but row {row} has the group index "
+                f"groups must lie from 0 to {highest}, but row {row} has the group index "
                 f"{indices[row]}. Encode ids with numpy.unique(ids, return_inverse=True)."
             )
     return np.where(outside, -1, indices.astype(np.int64))

@@ -52,7 +52,8 @@ _MESSAGES = {
     Status.NOT_FINITE: (
         "The fit is not finite. The rows hold NaN or infinity, or their squares overflow; or, "
         "under jit, a group index, a weight or a setting was out of range. Give rows with "
-        "missing values a weight of 0, or run without jit to get an error that names the value."
+        "missing values a weight of 0: their groups have sums that are not finite. Without jit, a "
+        "value out of range raises an error that names it."
     ),
 }
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from crucjax.tables.layout import Layout
-from crucjax.tables.messages import listing, option, plural, progress, quote
+from crucjax.tables.messages import listing, option, plural, progress, quote, warn
 from crucjax.tables.model import Model, refit
 from crucjax.tables.options import METHODS, ReadOptions, Settings, names
 from crucjax.tables.sums import N_FOLDS, Sums, read_sums
@@ -71,6 +71,11 @@ def fit(
 
         progress(f"Choosing the {METHODS[method]} of {method} by cross-validation")
         size, curve = Search(sums, settings).choose(range(N_FOLDS))
+        if METHODS[method] == "clusters" and size == curve[:, 0].max() < len(sums.groups):
+            warn(
+                f"{size} clusters is the most that the search tries, so the groups may form no "
+                "clusters at all. The methods auto and mixed allow for that."
+            )
         settings = dataclasses.replace(settings, size=size)
         sums = dataclasses.replace(sums, products=sums.products.sum(0, keepdims=True))
     return refit(sums, settings, curve)

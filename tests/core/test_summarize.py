@@ -177,7 +177,7 @@ def test_a_bad_weight_raises_or_under_jit_spoils_the_fit(weight):
 @pytest.mark.parametrize(
     ("arguments", "error", "message"),
     [
-        ({"groups": None}, ValueError, r"x must have shape.*pass `groups`.*\(240, 5\)"),
+        ({"groups": None}, ValueError, r"x must have shape.*\(240, 5\).*pass `groups`"),
         ({"x": X.reshape(M, N, D)}, ValueError, r"x must have shape.*\(20, 12, 5\)"),
         ({"x": X[:, :0]}, ValueError, "number of features"),
         ({"x": [[1.0], [1.0, 2.0]]}, ValueError, "x is not a rectangular array"),
