@@ -1,7 +1,9 @@
 """Command-line options that every script has, and errors that take one line."""
 
 import argparse
+import importlib.metadata
 import math
+import os
 import sys
 import tempfile
 from collections.abc import Callable
@@ -9,6 +11,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 Options = argparse.Namespace
+_UNOPTIMIZED = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
 DESIGNS = ["equal", "random"]
 
 
@@ -47,7 +50,8 @@ class Parser(argparse.ArgumentParser):
         )
         self.option("--out", Path, Path("results"), "folder for figures and CSV files")
         self.option("--seed", _seed, 0, "seed of every random draw")
-        self.add_argument("--quick", action="store_true", help="tiny defaults, to see that it runs")
+        words = "tiny defaults and unoptimized programs, to see that it runs"
+        self.add_argument("--quick", action="store_true", help=words)
 
     def option(self, flag: str, kind: Any, default: Any, words: str, **more: Any) -> None:
         """Add an option. It takes several values if its default is a list."""
@@ -62,6 +66,9 @@ class Parser(argparse.ArgumentParser):
         """Parse the command line. Under --quick, `quick` replaces defaults; given flags win."""
         if self.parse_args().quick:
             self.set_defaults(**quick)
+            # Tiny sizes spend all their time compiling. Other versions may not know these flags.
+            if importlib.metadata.version("jaxlib").startswith("0.10."):
+                os.environ.setdefault("XLA_FLAGS", _UNOPTIMIZED)
         options = self.parse_args()
         # Find out now, and not after minutes of work, that the results have nowhere to go.
         try:

@@ -22,7 +22,8 @@ by_flexmix <- function() {
   set.seed(0)
   model <- as.formula(sprintf("y ~ %s | g", terms))
   sizes <- seq_len(min(12, nlevels(train$g)))
-  fits <- lapply(sizes, function(k) try(flexmix(model, train, k = k), silent = TRUE))
+  keep_all <- list(minprior = 0) # by default it drops any cluster with under 5% of the rows
+  fits <- lapply(sizes, function(k) try(flexmix(model, train, k = k, control = keep_all), TRUE))
   fits <- Filter(function(fit) is(fit, "flexmix"), fits)
   fit <- fits[[which.min(sapply(fits, BIC))]]
   centers <- as.matrix(parameters(fit))[seq_len(length(features) + 1), , drop = FALSE]
