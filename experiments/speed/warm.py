@@ -55,7 +55,7 @@ def measure(case: Case, dtype: str, options: Options) -> Row:
         "peer": fastest,
         "ms": 1000 * medians["ours"],
         "peer_ms": 1000 * medians[fastest],
-        "one_pass_ms": 1000 * medians["pass"],
+        "one_pass_ms": 1000 * min(times["pass"]),
         "speedup": median,
         "speedup_low": low,
         "speedup_high": high,
