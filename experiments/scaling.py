@@ -31,7 +31,7 @@ NOISE_STD = 0.3
 def parse() -> Options:
     parser = Parser(__doc__)
     parser.option("--parts", str, PARTS, "what to measure", choices=PARTS)
-    usual = [name for name in METHODS if name != "auto"]
+    usual = [name for name in METHODS if name not in ("mixed", "auto")]
     parser.option("--methods", str, usual, "methods to run", choices=METHODS)
     sizes = {
         "M": [1000, 10_000, 100_000],
@@ -117,9 +117,10 @@ def many_groups(name: str, n_groups: int, seed: int) -> Row:
 def main() -> None:
     options = parse()
     if "million" in options.parts:  # first, while this process is still small
-        names = progress(options.methods, "Methods")
-        rows = [in_new_process(many_groups, name, options.groups, options.seed) for name in names]
-        write_csv(options.out / "scaling_million.csv", rows)
+        rows = []
+        for name in progress(options.methods, "Methods"):
+            rows.append(in_new_process(many_groups, name, options.groups, options.seed))
+            write_csv(options.out / "scaling_million.csv", rows)  # the next may take long
         show("From rows to coefficients, in a new process", rows)
     if "growth" in options.parts:
         write_csv(options.out / "scaling.csv", rows := growth(options))

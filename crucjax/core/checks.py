@@ -17,6 +17,11 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def is_readable(value: Any) -> bool:
+    """Whether this process can look at `value`: it is not traced, nor partly in other processes."""
+    return not is_traced(value) and getattr(value, "is_fully_addressable", True)
+
+
 def array(name: str, value: Any) -> Any:
     """`value` as a real array. Host data stays on the host, where int64 is not yet cut short."""
     _refuse_masked(name, value)
@@ -126,14 +131,14 @@ def group_indices(groups: Any, n_rows: int, n_groups: int | None, weights: Any =
             "with numpy.unique(ids, return_inverse=True)."
         )
     shape("groups", groups, (n_rows,), "one index for each row of x")
-    if is_traced(groups):
+    if not is_readable(groups):
         return groups
     indices = np.asarray(groups)
     limit = np.iinfo(np.int32).max if n_groups is None else n_groups
     outside = (indices < 0) | (indices.astype(np.uint64) >= limit)
     if not outside.any():
         return indices
-    if not is_traced(weights):
+    if is_readable(weights):
         used = outside if weights is None else outside & (np.asarray(weights) != 0)
         if used.any():
             row = int(used.argmax())

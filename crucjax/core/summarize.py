@@ -87,7 +87,7 @@ def check_rows(
 def _check_weights(weights: Any, rows: tuple[int, ...]) -> Array:
     weights = checks.array("weights", weights)
     checks.shape("weights", weights, rows, "one value for each row of x")
-    if not checks.is_traced(weights):
+    if checks.is_readable(weights):
         values = np.asarray(weights)
         invalid = np.argwhere(~(np.isfinite(values) & (values >= 0)))
         if len(invalid):

@@ -224,12 +224,15 @@ def _step(problem: Problem, variant: Variant, state: State) -> tuple[Point[State
     # coefficient of each group.
     moved, turned = centers - old.centers, factor - state.scaled_factor
     length = dot(moved, matvec(clusters.gram, moved)).sum()
-    # What counts is the change of Σ: L creeps toward a variance of 0 long after that has ceased to
-    # matter. L keeps a small say, lest a tiny variance that is growing pass for settled.
+    # L creeps toward a variance of 0 long after that has ceased to matter. So once its step is
+    # under a millionth of a standard error, what counts is the change of Σ.
     widened = matmul(turned, factor.T)
     widened = matmul(information, widened + widened.T)
-    length += (widened * widened.T).sum() / jnp.maximum(4 * data.present.sum(dtype=length.dtype), 1)
-    length += 1e-6 * (turned * matmul(information, turned)).sum()
+    of_sigma = (widened * widened.T).sum() / jnp.maximum(
+        4 * data.present.sum(dtype=length.dtype), 1
+    )
+    of_factor = (turned * matmul(information, turned)).sum()
+    length += jnp.where(of_factor > 1e-12 * rows.rank.sum(), of_factor, of_sigma + 1e-6 * of_factor)
     length += dot(rows.count, jnp.log(variances / belief.variances) ** 2) / 2
     rounding = eps(length.dtype)
     blur = (4 * rounding * belief.marginal.conditioning) ** 2
