@@ -110,7 +110,8 @@ def _run_counted(
             return run_mixed(stats, plan, Variant(form, jnp.array(False)))
         return (run_em if task.method == "em" else run_kmeans)(stats, plan)
     own = least_squares(stats).coef
-    neighbors = nearest(own, most)
+    # Among this many neighbors some always tie in float32, and settling that is most of the cost.
+    neighbors = nearest(own.astype(jnp.float32), most)
     pooled = lax.fori_loop(1, count, lambda t, sums: add(sums, take(stats, neighbors[:, t])), stats)
     if task.method == "local":
         return cj.individual(pooled)
