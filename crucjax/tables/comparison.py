@@ -8,7 +8,6 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from crucjax.tables.estimates import Score, ties
 from crucjax.tables.fitting import Source, match_common, require_rows
@@ -150,16 +149,14 @@ def compare(
     settings = match_common(settings, sums.layout)
     require_rows(sums)
 
+    from crucjax.tables.engine import one_lapack_thread
     from crucjax.tables.search import score_method
 
     progress(f"Comparing {len(chosen)} methods")
     halt, scores = threading.Event(), []
     # The time goes to compiling and to small serial loops, neither of which fills the cores.
-    # LAPACK's own threads gain nothing on such small matrices, and spin while they wait.
-    import scipy.linalg  # noqa: F401 (the LAPACK that JAX calls must be loaded to be limited)
-
     n_threads = min(os.cpu_count() or 1, _MOST_THREADS)
-    with threadpool_limits(1, "blas"), ThreadPoolExecutor(n_threads) as pool:
+    with one_lapack_thread(), ThreadPoolExecutor(n_threads) as pool:
         try:
             jobs = [
                 pool.submit(score_method, sums, dataclasses.replace(settings, method=method), halt)

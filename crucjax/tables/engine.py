@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from crucjax.core.stats import Stats
 from crucjax.core.status import Status
@@ -42,6 +43,13 @@ def float64() -> Iterator[None]:
         yield
 
 
+def one_lapack_thread() -> threadpool_limits:
+    """LAPACK's own threads gain nothing on such small matrices, and spin while they wait."""
+    import scipy.linalg  # noqa: F401 (the LAPACK that JAX calls must be loaded to be limited)
+
+    return threadpool_limits(1, "blas")
+
+
 def as_stats(products: Floats) -> Stats:
     """Products of (1, features, target) as the methods take them."""
     parts = products[:, :-1, :-1], products[:, :-1, -1], products[:, -1, -1], products[:, 0, 0]
@@ -63,7 +71,7 @@ def make_task(layout: Layout, settings: Settings, size: float | None) -> program
 def estimate(sums: Sums, settings: Settings, curve: Floats | None) -> Estimates:
     """Fit all rows, at the size in `settings`."""
     task, products = make_task(sums.layout, settings, settings.size), sums.products.sum(0)
-    with float64():
+    with float64(), one_lapack_thread():
         stats = as_stats(Scaling.of(sums.layout, products).products(products))
         arguments = np.int64(settings.seed), stats, np.float64(settings.size or 0)
         final = compiled(programs.final, *stats.moment.shape)

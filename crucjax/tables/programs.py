@@ -27,6 +27,8 @@ from crucjax.methods.mixed import run_mixed
 CLUSTERED = ("em", "kmeans", "mixed", "auto")
 # Above this many coefficients, a full covariance has more entries than most tables can support.
 _FULL_COVARIANCE = 8
+# Above this many, settling Σ takes minutes, so steps end at a thousandth of a standard error.
+_WIDE = 24
 # Candidates are only ranked, so they get fewer digits, starts and moves than the fit that is kept.
 _STARTS = 2
 _PATIENCE = 2
@@ -155,7 +157,8 @@ def final(task: Task, seed: Array, stats: cj.Stats, size: Array) -> tuple[Any, d
     if task.method in CLUSTERED:
         # A group with no rows changes no clustering, and gets the population's answer from it.
         everybody = join(stats, nobody)
-        fit = _run(task, key, everybody, size, None)
+        wide = task.method in ("mixed", "auto") and stats.n_features > _WIDE
+        fit = _run(task, key, everybody, size, 1e-3 if wide else None)
         known = dataclasses.replace(cj.uncertainty(fit, everybody), center_std_error=None)
         parts = [
             dataclasses.replace(known, **{name: getattr(known, name)[rows] for name in fields})
