@@ -120,6 +120,17 @@ def redo(needed: Array, function: Callable[[Array], T], results: T) -> T:
     return lax.while_loop(lambda carry: carry[0].any(), next_item, (needed, results))[1]
 
 
+def apart(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`, in a branch of its own, so that XLA fuses nothing else with it."""
+    function = jax.jit(function)  # traced once for its shapes and for the branch
+    shapes = jax.eval_shape(function, *args)
+    return lax.cond(
+        lax.optimization_barrier(True),
+        lambda: function(*args),
+        lambda: jax.tree.map(jnp.zeros_like, shapes),
+    )
+
+
 def when(condition: Array, function: Callable[[T], T], value: T) -> T:
     """`function(value)` if `condition`, else `value`.
 

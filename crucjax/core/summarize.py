@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,15 +12,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from crucjax.core import checks
-from crucjax.core.arrays import dot, matmul
+from crucjax.core import checks, products
 from crucjax.core.batching import shortcut
 from crucjax.core.devices import with_any_mesh
 from crucjax.core.stats import Stats
 
-# The most rows in a tile, and the numbers in a block of tiles.
+# The most rows in a tile.
 _LONGEST_TILE = 512
-_BLOCK_NUMBERS = 2**17
 
 
 def summarize(
@@ -116,21 +115,8 @@ def _summarize(
         weights = weights.astype(dtype)
         weights = jnp.where(weights < 0, jnp.nan, weights)
     if groups is None:
-        return _sum_padded(x, y, weights)
+        return products.sums(x, y, weights)
     return _sum_long(x, y, groups, order, weights, n_groups)
-
-
-def _sum_padded(x: Array, y: Array, weights: Array | None) -> Stats:
-    if weights is None:
-        weighted_x, weighted_y, count = x, y, jnp.full(len(y), y.shape[1], y.dtype)
-    else:
-        # Padding may hold NaN, and 0·NaN is NaN, in values and in gradients alike.
-        padding = weights == 0
-        x, y = jnp.where(padding[..., None], 0, x), jnp.where(padding, 0, y)
-        weighted_x, weighted_y = weights[..., None] * x, weights * y
-        count = jnp.where(padding, 0, weights).sum(-1)
-    moment = matmul(weighted_y[:, None, :], x)[:, 0]
-    return Stats(matmul(weighted_x.mT, x), moment, dot(weighted_y, y), count)
 
 
 def _sum_long(
@@ -138,7 +124,7 @@ def _sum_long(
 ) -> Stats:
     """Deal the rows into equal tiles of one group each, and add up the tiles' sums."""
     if len(y) == 0:
-        return _sum_padded(x.reshape(n_groups, 0, x.shape[-1]), y.reshape(n_groups, 0), None)
+        return products.sums(x.reshape(n_groups, 0, x.shape[-1]), y.reshape(n_groups, 0), None)
     groups = groups.astype(int)
     outside = (groups < 0) | (groups >= n_groups)
     groups = jnp.where(outside, 0, groups).astype(jnp.int32)
@@ -153,7 +139,8 @@ def _sum_long(
 def _sum_at_once(x: Array, y: Array, weights: Array | None, order: Array, counts: Array) -> Stats:
     """For derivatives. With tiles of half an average group, memory is of the order of the rows'."""
     tiles = _Tiles(order, counts, -(-len(y) // (2 * len(counts))))
-    owners, sums = tiles.sum(jnp.arange(tiles.most, dtype=jnp.int32), x, y, weights)
+    numbers = jnp.arange(tiles.most, dtype=jnp.int32)
+    owners, sums = tiles.sum(products.plain_sums, numbers, x, y, weights)
     return jax.tree.map(
         lambda leaf: jax.ops.segment_sum(leaf, owners, len(counts), indices_are_sorted=True), sums
     )
@@ -163,10 +150,11 @@ def _sum_in_blocks(x: Array, y: Array, weights: Array | None, order: Array, coun
     """A few tiles at a time, which stay in the cache; most groups fit in one tile."""
     average, size = -(-len(y) // len(counts)), x.shape[1]
     tiles = _Tiles(order, counts, min(average + math.isqrt(average), _LONGEST_TILE))
-    block = min(tiles.most, max(1, _BLOCK_NUMBERS // (size * (tiles.length + size))))
+    block = min(tiles.most, max(1, products.BLOCK_NUMBERS // (size * (tiles.length + size))))
 
     def add_block(number: Array, stats: Stats) -> Stats:
-        owners, sums = tiles.sum(number * block + jnp.arange(block, dtype=jnp.int32), x, y, weights)
+        numbers = number * block + jnp.arange(block, dtype=jnp.int32)
+        owners, sums = tiles.sum(products.block_sums, numbers, x, y, weights)
         return jax.tree.map(lambda whole, part: whole.at[owners].add(part), stats, sums)
 
     shapes = (size, size), (size,), (), ()
@@ -185,7 +173,9 @@ class _Tiles:
         self.used, self._tile_ends = tile_ends[-1].astype(jnp.int32), tile_ends
         self._row_starts, self._tile_starts = self._row_ends - counts, tile_ends - tiles
 
-    def sum(self, numbers: Array, x: Array, y: Array, weights: Array | None) -> tuple[Array, Stats]:
+    def sum(
+        self, add_up: Callable[..., Stats], numbers: Array, x: Array, y: Array, weights: Array | None
+    ) -> tuple[Array, Stats]:
         """The groups of these tiles, and the tiles' sums."""
         owners = jnp.searchsorted(self._tile_ends[:-1], numbers, side="right")
         first = self._row_starts[owners] + (numbers - self._tile_starts[owners]) * self.length
@@ -196,8 +186,8 @@ class _Tiles:
         )
         filled = places < self._row_ends[owners][:, None]
         if weights is not None:
-            return owners, _sum_padded(x, y, jnp.where(filled, weights, 0))
-        sums = _sum_padded(jnp.where(filled[..., None], x, 0), jnp.where(filled, y, 0), None)
+            return owners, add_up(x, y, jnp.where(filled, weights, 0))
+        sums = add_up(jnp.where(filled[..., None], x, 0), jnp.where(filled, y, 0), None)
         return owners, dataclasses.replace(sums, count=filled.sum(1).astype(y.dtype))
 
 
