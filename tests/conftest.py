@@ -7,12 +7,15 @@ import pytest
 from hypothesis import HealthCheck, settings
 from support.quick import QUICK_FLAGS
 
+from crucjax.core.programs import open_options
+
 # Nearly all of the tests' time is compilation, which these flags make four times faster. XLA reads
 # them once, so they can be removed again: tests that start a process run as a user's would. Set
 # XLA_FLAGS, even to nothing, to run every test that way.
 if "XLA_FLAGS" not in os.environ:
     os.environ["XLA_FLAGS"] = QUICK_FLAGS
     jax.jit(abs)(0)
+    open_options()  # so that crucjax leaves these flags alone
     del os.environ["XLA_FLAGS"]
 
 jax.config.update("jax_enable_x64", True)

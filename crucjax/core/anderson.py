@@ -19,13 +19,15 @@ class Memory:
     residual: Float[Array, " n"]
     image_changes: Float[Array, "depth n"]
     residual_changes: Float[Array, "depth n"]  # each of unit length, or zero
+    overlap: Float[Array, "depth depth"]  # their inner products
     n_seen: Int[Array, ""]
 
 
 def forget(like: Float[Array, " n"], depth: int) -> Memory:
     """A memory that holds nothing."""
     blank = jnp.zeros((depth, len(like)), like.dtype)
-    return Memory(jnp.zeros_like(like), jnp.zeros_like(like), blank, blank, jnp.int32(0))
+    overlap = jnp.zeros((depth, depth), like.dtype)
+    return Memory(jnp.zeros_like(like), jnp.zeros_like(like), blank, blank, overlap, jnp.int32(0))
 
 
 def extrapolate(memory: Memory, image: Array, residual: Array) -> tuple[Array, Memory]:
@@ -40,10 +42,14 @@ def extrapolate(memory: Memory, image: Array, residual: Array) -> tuple[Array, M
     residuals = memory.residual_changes.at[slot].set(change * scale)
     images = memory.image_changes.at[slot].set((image - memory.image) * scale)
 
-    known = jnp.arange(depth, dtype=jnp.int32) < memory.n_seen
-    overlap = jnp.where(known[:, None] & known[None], matmul(residuals, residuals.T), 0)
-    overlap += 100 * eps(image.dtype) * jnp.eye(depth, dtype=image.dtype)
+    slots, newest = jnp.arange(depth, dtype=jnp.int32), matmul(residuals, change * scale)
+    overlap = jnp.where(slots[None] == slot, newest[:, None], memory.overlap)
+    overlap = jnp.where(slots[:, None] == slot, newest[None], overlap)
+
+    known = slots < memory.n_seen
+    matrix = jnp.where(known[:, None] & known[None], overlap, 0)
+    matrix += 100 * eps(image.dtype) * jnp.eye(depth, dtype=image.dtype)
     target = jnp.where(known, matmul(residuals, residual), 0)
-    mixture = _eliminate(overlap[None], target[None])[0][0]
+    mixture = _eliminate(matrix[None], target[None])[0][0]
     following = image - matmul(mixture, images)
-    return following, Memory(image, residual, images, residuals, memory.n_seen + 1)
+    return following, Memory(image, residual, images, residuals, overlap, memory.n_seen + 1)

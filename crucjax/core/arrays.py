@@ -37,6 +37,12 @@ def dot(a: Float[Array, "... d"], b: Float[Array, "... d"]) -> Array:
     return jnp.sum(a * b, axis=-1)
 
 
+def inner(a: Float[Array, "B i j"], b: Float[Array, "B i j"]) -> Float[Array, " B"]:
+    """Inner products of matrices. XLA would fuse a `sum` with a tiny `matmul`, and crawl."""
+    terms = (a * b).reshape(len(a), -1)
+    return matmul(terms, jnp.ones(terms.shape[1], terms.dtype))
+
+
 def diagonal(matrix: Float[Array, "... d d"]) -> Float[Array, "... d"]:
     """The diagonals of a stack of matrices."""
     size = matrix.shape[-1]

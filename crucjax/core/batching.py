@@ -11,12 +11,13 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 from crucjax.core.devices import n_shards, on_each_device
-from crucjax.core.pytrees import put
+from crucjax.core.pytrees import add, put
 
+S = TypeVar("S")
 T = TypeVar("T")
 
-# The numbers in one array from which memory matters more than a short program.
-_HUGE = 2**22
+# The numbers in one array from which memory matters more than a short program, and in a part.
+_HUGE, _PART = 2**22, 2**17
 
 
 def flat_batch(function: Callable[..., T]) -> Callable[..., T]:
@@ -89,24 +90,67 @@ def map_blocks(function: Callable[..., T], block_size: int, *args: Any) -> T:
 
     def fill(block: Array, out: T) -> T:
         start = jnp.minimum(block * size, length - size)
-        return jax.tree.map(
-            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0),
-            out,
-            apply(start),
-        )
+        return _write(out, apply(start), start)
 
-    shapes = jax.eval_shape(apply, 0)
-    blank = jax.tree.map(lambda a: jnp.zeros((length, *a.shape[1:]), a.dtype), shapes)
-    return lax.fori_loop(0, n_blocks, fill, blank)
+    return lax.fori_loop(0, n_blocks, fill, _blank(jax.eval_shape(apply, 0), length))
 
 
 def in_parts_if_huge(function: Callable[..., T], *args: Any) -> T:
     """Apply a function that treats groups independently, in blocks if its temporaries are huge."""
-    leaves = jax.tree.leaves(args)
-    numbers = max(leaf.size for leaf in leaves)
-    if numbers <= _HUGE or n_shards(args) > 1:
-        return function(*args)
-    return map_blocks(function, max(1, len(leaves[0]) * (_HUGE // 16) // numbers), *args)
+    return map_blocks(function, _part_size(args), *args)
+
+
+def sum_parts_if_huge(
+    function: Callable[[Any, Any], tuple[T, S]], shared: Any, groups: Any
+) -> tuple[T, S]:
+    """Like `in_parts_if_huge`, for a function that gives results by group, and sums over groups.
+
+    A group of zeros must add nothing to the sums. `function` may close over no arrays.
+    """
+    length, size = len(jax.tree.leaves(groups)[0]), _part_size(groups)
+    if size == length:
+        return function(shared, groups)
+
+    def in_parts(shared: Any, groups: Any) -> tuple[T, S]:
+        @jax.jit
+        def apply(first_new: Array) -> tuple[T, S]:
+            start = jnp.minimum(first_new, length - size)
+            new = start + jnp.arange(size) >= first_new
+
+            def read(leaf: Array) -> Array:
+                part = lax.dynamic_slice_in_dim(leaf, start, size)
+                return jnp.where(lax.expand_dims(new, range(1, leaf.ndim)), part, False)
+
+            return function(shared, jax.tree.map(read, groups))
+
+        def add_part(carry: tuple[T, S], first_new: Array) -> tuple[tuple[T, S], None]:
+            results, sums = apply(first_new)
+            results = _write(carry[0], results, jnp.minimum(first_new, length - size))
+            return (results, add(carry[1], sums)), None
+
+        firsts = jnp.arange(0, length, size)
+        results, sums = jax.eval_shape(apply, firsts[0])
+        blank = _blank(results, length), jax.tree.map(jnp.zeros_like, sums)
+        # The last part overlaps the one before, which must overwrite what it leaves there.
+        return lax.scan(add_part, blank, firsts, reverse=True)[0]
+
+    return shortcut(in_parts, function)(shared, groups)
+
+
+def _part_size(groups: Any) -> int:
+    leaves = jax.tree.leaves(groups)
+    length, numbers = len(leaves[0]), max(leaf.size for leaf in leaves)
+    if numbers <= _HUGE or n_shards(groups) > 1:
+        return length
+    return max(1, length * _PART // numbers)
+
+
+def _blank(shapes: T, length: int) -> T:
+    return jax.tree.map(lambda a: jnp.zeros((length, *a.shape[1:]), a.dtype), shapes)
+
+
+def _write(whole: T, part: T, start: Array) -> T:
+    return jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, 0), whole, part)
 
 
 def redo(needed: Array, function: Callable[[Array], T], results: T) -> T:

@@ -1,5 +1,7 @@
 """The fast kernel: solve and invert many small positive definite systems at once."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -88,8 +90,8 @@ def _by_cholesky(matrix: Array, rhs: Array) -> tuple[Array, Array, Array]:
 
     def factorize() -> tuple[Array, Array, Array]:
         factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-        solved = jax.scipy.linalg.cho_solve((factor, True), jnp.column_stack([rhs, identity]))
-        return solved[:, 0], solved[:, 1:], diagonal(factor) ** 2
+        solve = functools.partial(jax.scipy.linalg.cho_solve, (factor, True))
+        return solve(rhs), solve(identity), diagonal(factor) ** 2
 
     # Empty groups and unused clusters arrive as the identity.
     trivial = (matrix == identity).all()

@@ -6,13 +6,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from crucjax.core.arrays import dot, eps, first_order_only, matvec, ratio
-from crucjax.core.batching import one_at_a_time
 from crucjax.core.driver import Stopping, begin, iterate
+from crucjax.core.eigen import eigh
 from crucjax.core.pytrees import record
 from crucjax.core.solve import Solution
-from crucjax.core.stats import Stats, feature_norms
-
-_eigh = one_at_a_time(lax.linalg.eigh)
+from crucjax.core.stats import Stats
 
 
 @record
@@ -29,14 +27,12 @@ class Ellipsoid:
 
 def ellipsoid(stats: Stats, own: Solution, slack: Array) -> Ellipsoid:
     """The matrices whose squared error is at most `slack` above that of the `own` fits."""
-    # With the largest features first, `eigh` keeps the small eigenvalues of a badly scaled matrix.
-    order = jnp.argsort(-feature_norms(stats))
-    gram = lax.stop_gradient(stats.gram)[:, order][:, :, order]
-    axes, curvatures = _eigh(jnp.where(jnp.isfinite(gram), gram, 0))
-    null = jnp.arange(stats.n_features, dtype=jnp.int32)[None] < (len(order) - own.rank)[:, None]
+    axes, curvatures = eigh(lax.stop_gradient(stats.gram))
+    n_smaller = (curvatures[:, None, :] < curvatures[:, :, None]).sum(2, dtype=jnp.int32)
+    null = n_smaller < (stats.n_features - own.rank)[:, None]
     curvatures = jnp.where(null, 0, jnp.maximum(curvatures, 0))
     center = lax.stop_gradient(own.coef)
-    return Ellipsoid(stats.gram, stats.moment, slack, center, axes[:, order.argsort()], curvatures)
+    return Ellipsoid(stats.gram, stats.moment, slack, center, axes, curvatures)
 
 
 @jax.custom_jvp

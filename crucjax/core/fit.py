@@ -1,13 +1,12 @@
 """What every method returns, and predictions from it."""
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from crucjax.core import checks
 from crucjax.core.arrays import dot, matvec
-from crucjax.core.devices import with_any_mesh
+from crucjax.core.programs import program
 from crucjax.core.pytrees import record
 
 
@@ -46,8 +45,7 @@ def predict(
     return _predict(fit.coef, x, groups)
 
 
-@jax.jit
-@with_any_mesh
+@program()
 def _predict(coef: Array, x: Array, groups: Array | None) -> Array:
     x = lax.expand_dims(x.astype(coef.dtype), range(coef.ndim - 2))
     # A row with NaN predicts NaN, but must not reach the gradient of `coef` if the caller masks it.

@@ -73,8 +73,7 @@ def merge_twins(data: Packed, state: Mixture) -> Mixture:
     Otherwise rounding would split the groups between them, and they would pass for two clusters.
     """
     centers = state.centers(data)
-    gram = data.unpack(data.table.sum(1)[None]).gram[0]
-    images = matmul(centers, gram)
+    images = matmul(centers, data.gram)
     apart = dot(centers[:, None] - centers[None], images[:, None] - images[None])
     jitter = data.jitter * jnp.maximum(data.inflation / 16, 1)
     twins = (apart <= 1e-4 * state.noise_var(data) + jitter) & state.alive[None]

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from crucjax.core import checks, varying
 from crucjax.core.arrays import matmul
+from crucjax.core.covariance import Covariance
 from crucjax.core.driver import Stopping
 from crucjax.core.neighbors import nearest
 from crucjax.core.population import infer
@@ -17,7 +18,7 @@ from crucjax.core.pytrees import record, take
 from crucjax.core.reduced import reduce
 from crucjax.core.squarem import unscored
 from crucjax.core.stats import Stats, total
-from crucjax.core.varying import Covariance, Variant
+from crucjax.core.varying import Variant
 
 
 @record

@@ -9,13 +9,10 @@ from jaxtyping import Array, Bool, Float
 
 from crucjax.core.arrays import diagonal, dot, eps, matmul, matvec
 from crucjax.core.criteria import Dimensions, dimensions, rank_problems
-from crucjax.core.devices import n_shards
 from crucjax.core.partial import Columns, Joint, joint_least_squares, rounding_scale, subtract
-from crucjax.core.pytrees import join, record
-from crucjax.core.solve import least_squares
+from crucjax.core.pytrees import record
+from crucjax.core.solve import least_squares, nearly_least_squares
 from crucjax.core.stats import Stats, feature_norms, total
-
-_JOINED = 2**16
 
 
 @record
@@ -28,8 +25,10 @@ class Packed:
     """
 
     table: Float[Array, "sums M"]  # upper XᵀX, Xᵀ(y − X·origin), offset, Xᵀy, yᵀy, count
+    present: Bool[Array, " M"]  # which groups have rows
+    own: Float[Array, "M d"]  # each group's own estimate; near `origin` in what it leaves open
     origin: Float[Array, " d"]
-    own: Float[Array, "M d"]  # each group's own estimate
+    gram: Float[Array, "d d"]  # of all rows, with no gradient
     units: Float[Array, " d"]  # makes coefficients dimensionless
     rss: Float[Array, ""]  # summed over groups, like the rest
     spread: Float[Array, ""]  # squared error of `origin`: positive, and the unit of all errors
@@ -38,11 +37,6 @@ class Packed:
     count: Float[Array, ""]
     dimensions: Dimensions
     common: Columns = dataclasses.field(metadata={"static": True})  # equal in all centers
-
-    @property
-    def present(self) -> Bool[Array, " M"]:
-        """Which groups have rows."""
-        return self.table[-1] != 0
 
     @property
     def floor(self) -> Float[Array, ""]:
@@ -103,21 +97,16 @@ def unfold(rows: Array, size: int) -> Float[Array, "M d d"]:
 def pack(stats: Stats, common: Columns) -> Packed:
     """Lay `stats` out. The errors that come of it do not depend on the origin or the offsets."""
     fixed, rounding = lax.stop_gradient(stats), eps(stats.dtype)
-    # Each call of the solver adds to the time of compilation, so one call does all of these,
-    # unless joining them would copy much, or move groups between devices.
     overall = rank_problems(total(fixed), common)
-    if n_shards(fixed) > 1 or stats.n_groups > _JOINED:
-        own, estimates = least_squares(fixed).coef, least_squares(overall)
-    else:
-        estimates = least_squares(join(fixed, overall))
-        own = estimates.coef[:-3]
-    origin, counts = estimates.coef[-1], dimensions(estimates.rank[-3:])
+    estimates = least_squares(overall)
+    origin, counts = estimates.coef[-1], dimensions(estimates.rank)
 
     shifted = subtract(stats, origin)
     moment, errors = shifted.moment, shifted.energy
     sizes = rounding_scale(fixed, origin)
     most = jnp.maximum(errors, 0) + 8 * rounding * sizes
-    offset = lax.stop_gradient(jnp.clip(dot(own - origin[None], moment), 0, most))
+    shifts, gains = nearly_least_squares(*lax.stop_gradient((stats.gram, moment)))
+    offset = lax.stop_gradient(jnp.clip(gains, 0, most))
     columns = [offset[:, None], stats.moment, stats.energy[:, None], stats.count[:, None]]
     table = jnp.concatenate([fold(stats.gram), moment, *columns], axis=1).T
 
@@ -127,6 +116,19 @@ def pack(stats: Stats, common: Columns) -> Packed:
     units = feature_norms(stats) / jnp.sqrt(spread)
     count = jnp.where(fixed.count.sum() == 0, 1, stats.count.sum())
     inflation = dot(diagonal(overall.gram[-1]), diagonal(estimates.inverse[-1]))
-    if common:
-        own = joint_least_squares(fixed, common).coef
-    return Packed(table, origin, own, units, rss, spread, energy, inflation, count, counts, common)
+    own = joint_least_squares(fixed, common).coef if common else origin[None] + shifts
+    return Packed(
+        table=table,
+        present=stats.count != 0,
+        own=own,
+        origin=origin,
+        gram=overall.gram[-1],
+        units=units,
+        rss=rss,
+        spread=spread,
+        energy=energy,
+        inflation=inflation,
+        count=count,
+        dimensions=counts,
+        common=common,
+    )

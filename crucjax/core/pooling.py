@@ -67,11 +67,13 @@ def fit_path(
         path = lax.scan(add_next, jax.tree.map(jnp.zeros_like, stats), (neighbors.T, sizes))[1]
         return Fit(path.coef, worst(path.status))
 
-    def hard_sizes_only(stats: Stats, neighbors: Array, params: P, *rest: Array) -> Fit:
-        ridged = stats.gram, stats.moment, rest[0] * identity_like(stats.gram)[0], neighbors
+    def hard_sizes_only(
+        stats: Stats, neighbors: Array, params: P, ridge: Array, n_special: Array
+    ) -> Fit:
+        ridged = stats.gram, stats.moment, ridge * identity_like(stats.gram)[0], neighbors
         coef, clear = (part[0] for part in _plain_paths(*(part[None] for part in ridged)))
         sizes = jnp.arange(1, len(clear) + 1, dtype=jnp.int32)
-        n_hard = jnp.where(clear & (sizes > rest[1]), 0, sizes).max()
+        n_hard = jnp.where(clear & (sizes > n_special), 0, sizes).max()
 
         def add_next(t: Array, carry: tuple[Stats, Fit]) -> tuple[Stats, Fit]:
             pooled, path = add(carry[0], _gather(stats, neighbors[:, t])), carry[1]

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from crucjax.core.arrays import diagonal, dot, eps, identity_like, matmul, matvec, ratio
+from crucjax.core.arrays import diagonal, dot, eps, identity_like, inner, matmul, matvec, ratio
 from crucjax.core.batching import in_parts_if_huge, largest_of_lanes
 from crucjax.core.elimination import invert
 from crucjax.core.mixture import posterior
@@ -85,7 +85,7 @@ def _integrate(covariance: Array, parts: tuple[Array, ...]) -> Marginal:
         weighted_root=weighted_root,
         weighted_target=weighted_target,
         stats=Stats(gram, moment, dot(target, weighted_target), rank),
-        leverage=(inverse * spread).sum((1, 2)),
+        leverage=inner(inverse, spread),
         conditioning=1 + bound.sum(1),
         constant=rss / variances + logdet + count * jnp.log(2 * jnp.pi * variances),
     )
@@ -151,8 +151,7 @@ def expected_errors(
 
     def of_doubt(memberships: Array, weighted_root: Array, gram: Array) -> tuple[Array, Array]:
         unsure = doubt(memberships.T, shifts)
-        error = (matmul(weighted_root, unsure) * weighted_root).sum((1, 2))
-        return error, matmul(unsure, gram)
+        return inner(matmul(weighted_root, unsure), weighted_root), matmul(unsure, gram)
 
     def with_doubt() -> tuple[Array, Array]:
         gram, size = marginal.stats.gram, shifts.shape[1]

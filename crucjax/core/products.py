@@ -25,7 +25,7 @@ def plain_sums(x: Float[Array, "M N d"], y: Float[Array, "M N"], weights: Array 
 
 
 def block_sums(x: Float[Array, "M N d"], y: Float[Array, "M N"], weights: Array | None) -> Stats:
-    """For a loop's body, or for `apart`. If XLA fused it with its uses, it would store every term."""
+    """For a loop's body, or `apart`. Fused with its uses, it would make XLA store every term."""
     return _sums(x, y, weights, written_out=_is_small(x))
 
 

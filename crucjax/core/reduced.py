@@ -7,13 +7,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from crucjax.core.arrays import diagonal, dot, eps, identity_like, matmul, matvec, ratio
-from crucjax.core.batching import in_parts_if_huge, one_at_a_time
+from crucjax.core.batching import in_parts_if_huge
+from crucjax.core.eigen import eigh
 from crucjax.core.partial import rounding_scale, subtract
 from crucjax.core.pytrees import record
 from crucjax.core.solve import rank_cutoff
 from crucjax.core.stats import Stats, feature_norms
-
-_eigh = one_at_a_time(lax.linalg.eigh)
 
 
 @record
@@ -52,8 +51,8 @@ def _reduce(origin: Array, used: Array, stats: Stats, norms: Array) -> tuple[Arr
     gram = stats.gram / norms[:, :, None] / norms[:, None, :]
     moment = shifted.moment / norms
 
-    vectors, values = _eigh(lax.stop_gradient(jnp.where(jnp.isfinite(gram), gram, 0)))
-    kept = values > rank_cutoff(stats.dtype) * values[:, -1:]
+    vectors, values = eigh(lax.stop_gradient(gram))
+    kept = values > rank_cutoff(stats.dtype) * values.max(1, keepdims=True)
     # Any fixed map of the rows onto their span loses nothing. This one whitens them at the present
     # value; a series for (I + error)^(-1/2), where the error is 0, keeps them white nearby.
     whiten = vectors.mT * ratio(1, jnp.sqrt(jnp.where(kept, values, 0)))[:, :, None]

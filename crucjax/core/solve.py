@@ -45,6 +45,24 @@ def least_squares(stats: Stats, ridge: Array | None = None) -> Solution:
     return _solve(Stats(gram, stats.moment, stats.energy, count))
 
 
+@flat_batch
+def nearly_least_squares(gram: Array, moment: Array) -> tuple[Array, Float[Array, " B"]]:
+    """Solutions with a faint ridge, and by how much they lower the squared error.
+
+    The ridge stands in for all care of singular systems, and changes that gain by about rounding.
+    It gives no status and no gradient.
+    """
+
+    def solve_block(gram: Array, moment: Array) -> tuple[Array, Array]:
+        squares = diagonal(gram)
+        ridge = jnp.where(squares == 0, 1, eps(gram.dtype) ** (2 / 3) * squares)
+        coef, _, pivots = eliminate(gram + ridge[:, None] * identity_like(gram), moment)
+        coef = jnp.where((pivots > 0).all(1, keepdims=True), coef, 0)
+        return coef, dot(coef, moment + ridge * coef)
+
+    return map_blocks(solve_block, block_size(moment.shape[1]), gram, moment)
+
+
 def residual_sse(stats: Stats, own: Solution) -> Float[Array, " B"]:
     """The squared error of each group's own fit, or 0 where it is lost in rounding."""
     error = stats.energy + dot(own.coef, matvec(stats.gram, own.coef) - 2 * stats.moment)

@@ -17,6 +17,9 @@ from crucjax.core.pytrees import record, select
 
 S = TypeVar("S")
 
+# A run gives up once its rival leads by this many nats, plus this many times its latest gain.
+_LEAD, _STEPS_TO_CATCH_UP = 10, 1000
+
 
 @record
 class Point(Generic[S]):
@@ -41,6 +44,12 @@ def improvement(old: Point[S], new: Point[S]) -> Float[Array, ""]:
     )
 
 
+def is_hopeless(old: Point[S], new: Point[S], rival: Array | float) -> Array:
+    """Whether a step gained so little that the objective `rival` is out of reach."""
+    gain = jnp.abs(old.objective - new.objective) + new.rounding
+    return new.objective - rival > _LEAD + _STEPS_TO_CATCH_UP * gain
+
+
 @record
 class _Cycle(Generic[S]):
     """Three steps make a cycle. Each is one turn of the loop, so that `step` compiles once."""
@@ -59,9 +68,12 @@ def _norm(state: object) -> Array:
 
 
 def descend(
-    step: Callable[[S], tuple[Point[S], Array]], run: Run[Point[S]], stop: Stopping
+    step: Callable[[S], tuple[Point[S], Array]],
+    run: Run[Point[S]],
+    stop: Stopping,
+    rival: Array | float = jnp.inf,
 ) -> Run[Point[S]]:
-    """Drive `step` to its fixed point.
+    """Drive `step` to its fixed point, or until it has no hope of reaching the objective `rival`.
 
     The leaves of the state should be of comparable size, and `step` must accept any real values.
     """
@@ -71,6 +83,7 @@ def descend(
         no_worse = point.objective <= cycle.safe.objective + cycle.safe.rounding
         rejected = (cycle.phase == 2) & ~(no_worse & jnp.isfinite(change))
         safe, change = select(rejected, (cycle.safe, cycle.change), (point, change))
+        change = jnp.where(~rejected & is_hopeless(cycle.safe, point, rival), 0, change)
 
         velocity = jax.tree.map(jnp.subtract, cycle.trial, cycle.origin)
         bend = jax.tree.map(lambda a, b, c: a - b - c, safe.state, cycle.trial, velocity)

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from crucjax.core import checks
 from crucjax.core.arrays import at_least, diagonal, dot, matvec
-from crucjax.core.devices import with_any_mesh
+from crucjax.core.programs import program
 from crucjax.core.pytrees import add, record
 
 
@@ -91,8 +91,7 @@ def sse(stats: Stats, coef: Float[ArrayLike, "... M d"]) -> Float[Array, "... M"
     return _sse(stats, coef)
 
 
-@jax.jit
-@with_any_mesh
+@program()
 def _sse(stats: Stats, coef: Array) -> Array:
     coef = coef.astype(stats.dtype)
     stats = jax.tree.map(lambda leaf: lax.expand_dims(leaf, range(coef.ndim - 2)), stats)

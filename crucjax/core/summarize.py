@@ -1,7 +1,6 @@
 """The one pass over the rows."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from crucjax.core import checks, products
 from crucjax.core.batching import shortcut
-from crucjax.core.devices import with_any_mesh
+from crucjax.core.programs import program
 from crucjax.core.stats import Stats
 
 # The most rows in a tile.
@@ -97,8 +96,7 @@ def _check_weights(weights: Any, rows: tuple[int, ...]) -> Array:
     return weights
 
 
-@functools.partial(jax.jit, static_argnames="n_groups")
-@with_any_mesh
+@program("n_groups")
 def _summarize(
     x: Array,
     y: Array,
@@ -174,7 +172,12 @@ class _Tiles:
         self._row_starts, self._tile_starts = self._row_ends - counts, tile_ends - tiles
 
     def sum(
-        self, add_up: Callable[..., Stats], numbers: Array, x: Array, y: Array, weights: Array | None
+        self,
+        add_up: Callable[..., Stats],
+        numbers: Array,
+        x: Array,
+        y: Array,
+        weights: Array | None,
     ) -> tuple[Array, Stats]:
         """The groups of these tiles, and the tiles' sums."""
         owners = jnp.searchsorted(self._tile_ends[:-1], numbers, side="right")

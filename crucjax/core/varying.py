@@ -1,51 +1,34 @@
 """The maximum-likelihood iteration for clusters whose members vary.
 
-The centers move by generalized least squares. Σ's factor is multiplied by a function of two
-matrices that the likelihood's gradient compares, so a variance that belongs at 0 gets there
-geometrically, where plain EM crawls. SQUAREM speeds up the rest.
+The centers move by generalized least squares, Σ as `covariance` describes, and the noise as in EM.
+All three read one E-step. SQUAREM speeds up the rest.
 """
 
 import dataclasses
-import enum
 import functools
 
 import jax.numpy as jnp
-from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from crucjax.core import squarem
-from crucjax.core.arrays import diagonal, dot, eps, identity_like, matmul, matvec, ratio
-from crucjax.core.batching import one_at_a_time
+from crucjax.core.arrays import dot, eps, matmul, matvec, ratio
+from crucjax.core.covariance import Covariance, Frame, frame, move_factor
 from crucjax.core.criteria import Dimensions
 from crucjax.core.driver import Run, Stopping
-from crucjax.core.mixture import Mixture, group_shares, in_order
+from crucjax.core.mixture import Mixture, in_order
 from crucjax.core.packed import Packed, pack
-from crucjax.core.partial import Columns, column_mask
-from crucjax.core.population import (
-    Belief,
-    Population,
-    believe,
-    expected_errors,
-    fit_centers,
-    group_variances,
-)
+from crucjax.core.partial import Columns, column_mask, joint_least_squares
+from crucjax.core.population import Population, group_variances
 from crucjax.core.pytrees import record
 from crucjax.core.reduced import Reduced, reduce
 from crucjax.core.solve import least_squares
 from crucjax.core.squarem import Point
-from crucjax.core.stats import Stats, feature_norms, total
+from crucjax.core.stats import Stats, total
+from crucjax.core.tally import outcome, tally
 
+# Where no group has rows to spare, Σ can pass through all of them, and the likelihood has no
+# maximum. The noise then keeps this share of the variance that Σ explains.
 _LEAST_NOISE_SHARE = 0.01
-
-
-class Covariance(enum.IntEnum):
-    """The forms of Σ."""
-
-    NONE = 0
-    SCALAR = 1
-    DIAGONAL = 2
-    FULL = 3
 
 
 @record
@@ -75,9 +58,7 @@ class Problem:
     data: Packed
     rows: Reduced
     gram: Float[Array, "d d"]  # of all rows
-    varies: Bool[Array, " d"]
-    scalar_shape: Float[Array, " d"]  # a scalar Σ is a multiple of this diagonal, squared
-    first_factor: Float[Array, "d d"]  # of the inverse of all rows' scaled Gram matrix
+    frame: Frame
     null: Float[Array, "d d"]  # projects onto what no row can tell
     noise_dispersion: Float[Array, ""]
     own_noise_var: Float[Array, ""]  # from the groups' own fits
@@ -88,22 +69,9 @@ def prepare(stats: Stats, common: Columns, *, standardized: bool = False) -> Pro
     data, whole = pack(stats, common), total(stats)
     rows = reduce(stats, data.origin)
     varies = ~column_mask(common, stats.n_features) & rows.has_column.any(0)
-    squares = jnp.where(varies, diagonal(whole.gram)[0], 1)
-    shape = jnp.where(varies, lax.rsqrt(squares) if standardized else jnp.ones_like(squares), 0)
-    scale = jnp.where(varies, 1 / feature_norms(stats), 0)
-    first_factor = _inverse_root(lax.stop_gradient(whole.gram) * jnp.outer(scale, scale)[None])[0]
-    null = least_squares(whole).null[0]
-    return Problem(
-        data, rows, whole.gram[0], varies, shape, first_factor, null, *_noise_prior(rows)
-    )
-
-
-@one_at_a_time
-def _inverse_root(correlations: Float[Array, "d d"]) -> Float[Array, "d d"]:
-    """A factor of the inverse, roughly: it only starts the iteration."""
-    identity = identity_like(correlations)
-    factor = lax.linalg.cholesky(correlations + eps(identity.dtype) ** 0.5 * identity)
-    return solve_triangular(factor, identity, lower=True).T
+    overall = least_squares(whole)
+    fixed = frame(stats, data, varies, overall.inverse[0], standardized)
+    return Problem(data, rows, whole.gram[0], fixed, overall.null[0], *_noise_prior(rows))
 
 
 def _noise_prior(rows: Reduced) -> tuple[Array, Array]:
@@ -142,12 +110,16 @@ class State:
             noise_dispersion=jnp.where(variant.group_noise, problem.noise_dispersion, 0),
         )
 
-    def belief(self, problem: Problem, variant: Variant) -> Belief:
-        """The E-step."""
+    @property
+    def log_ratios(self) -> Float[Array, " M"]:
+        """The logarithm of each group's noise variance over the common one."""
+        return 2 * len(self.noise_offsets) ** 0.5 * self.noise_offsets
+
+    def outcome(self, problem: Problem, variant: Variant) -> tuple[Array, Array, Array]:
+        """The posterior means, (M, d); the memberships, (M, K); and the log-likelihood."""
         population = self.population(problem, variant)
-        ratios = jnp.exp(2 * len(self.noise_offsets) ** 0.5 * self.noise_offsets)
-        belief = believe(problem.rows, population, population.noise_var * ratios)
-        return dataclasses.replace(belief, coef=belief.coef - matmul(belief.coef, problem.null))
+        coef, memberships, log_likelihood = outcome(problem.rows, population, self.log_ratios)
+        return coef - matmul(coef, problem.null), memberships, log_likelihood
 
     def in_order(self) -> "State":
         """The same state, with its clusters in canonical order."""
@@ -164,19 +136,11 @@ def start(problem: Problem, variant: Variant, centers: Array, proportions: Array
         variant.covariance == Covariance.NONE, (data.rss + excess) / data.count, noise_var
     )
 
-    share = jnp.sqrt(
-        excess / jnp.maximum(problem.varies.sum(), 1).astype(excess.dtype) / data.spread
-    )
-    scalar = problem.scalar_shape * data.units
-    forms = [
-        jnp.zeros_like(problem.first_factor),
-        jnp.diag(ratio(scalar, scalar.max())),
-        jnp.diag(problem.varies.astype(excess.dtype)),
-        jnp.where(problem.varies[:, None], problem.first_factor, 0),
-    ]
+    n_varying = jnp.maximum(problem.frame.varies.sum(dtype=excess.dtype), 1)
+    factor = jnp.sqrt(excess / n_varying / data.spread) * problem.frame.start(variant.covariance)
     noise = jnp.sqrt(jnp.maximum(noise_var * data.count, data.floor) / data.spread)
     clusters = Mixture(centers * data.units[None], proportions, noise)
-    return State(clusters, share * jnp.stack(forms)[variant.covariance], jnp.zeros_like(rows.rss))
+    return State(clusters, factor, jnp.zeros_like(rows.rss))
 
 
 def descend(
@@ -192,81 +156,64 @@ def update(params: tuple[Problem, Variant], state: State) -> State:
 
 
 def _step(problem: Problem, variant: Variant, state: State) -> tuple[Point[State], Array]:
-    data, rows = problem.data, problem.rows
-    old, belief = state.population(problem, variant), state.belief(problem, variant)
-    shifts, clusters = fit_centers(rows, belief, data.common)
-    errors, scatter = expected_errors(rows, belief, shifts.coef)
+    data, rows, old = problem.data, problem.rows, state.population(problem, variant)
+    errors, sums = tally(rows, old, state.log_ratios)
+    shifts = joint_least_squares(sums.clusters, data.common)
 
     units = data.units[:, None] * data.units[None]
-    information = belief.marginal.stats.gram.sum(0) / units
-    factor = _move_factor(problem, variant, state.scaled_factor, information, scatter / units)
+    information, scatter = sums.pooled.gram.sum(0) / units, sums.scatter / units
+    least_noise = old.noise_var * jnp.exp(state.log_ratios.min())
+    factor = move_factor(
+        problem.frame, variant.covariance, state.scaled_factor, information, scatter, least_noise
+    )
 
-    # The common variance is a mean in which a group with a variance of its own counts for less.
-    weights = 1 / (1 + old.noise_dispersion * errors / old.noise_var)
-    noise_var = ratio(dot(weights, errors), dot(weights, rows.count))
-    # A few groups with no noise at all would otherwise drag it to 0.
-    least = jnp.where(old.noise_dispersion > 0, problem.own_noise_var / 4, 0)
-    # Where no group has rows to spare, Σ can pass through all of them, and the likelihood has no
-    # maximum. The noise then keeps a share of the variance that Σ explains.
-    explained = jnp.where(rows.freedom.any(), 0, (old.covariance * problem.gram).sum())
-    floor = jnp.maximum(data.floor, _LEAST_NOISE_SHARE * explained)
-    noise_var = jnp.maximum(jnp.maximum(noise_var, least), floor / data.count)
+    noise_var = _noise_var(problem, old, errors)
     variances = group_variances(dataclasses.replace(old, noise_var=noise_var), errors, rows.count)
 
-    centers, shares = rows.origin[None] + shifts.coef, group_shares(data, belief.memberships)
+    centers = rows.origin[None] + shifts.coef
+    sizes = jnp.where(data.present.any(), sums.sizes, jnp.abs(old.proportions))
+    noise = jnp.sqrt(noise_var * data.count / data.spread)
     following = State(
-        Mixture(centers * data.units[None], shares, jnp.sqrt(noise_var * data.count / data.spread)),
+        Mixture(centers * data.units[None], sizes / sizes.sum(), noise),
         factor,
         jnp.log(variances / noise_var) / (2 * len(errors) ** 0.5),
     )
 
     # The step's squared length in standard errors, less what rounding can cause, for each
     # coefficient of each group.
-    moved, turned = centers - old.centers, factor - state.scaled_factor
-    length = dot(moved, matvec(clusters.gram, moved)).sum()
-    # L creeps toward a variance of 0 long after that has ceased to matter. So once its step is
-    # under a millionth of a standard error, what counts is the change of Σ.
-    widened = matmul(turned, factor.T)
-    widened = matmul(information, widened + widened.T)
-    of_sigma = (widened * widened.T).sum() / jnp.maximum(
-        4 * data.present.sum(dtype=length.dtype), 1
-    )
-    of_factor = (turned * matmul(information, turned)).sum()
-    length += jnp.where(of_factor > 1e-12 * rows.rank.sum(), of_factor, of_sigma + 1e-6 * of_factor)
-    length += dot(rows.count, jnp.log(variances / belief.variances) ** 2) / 2
-    rounding = eps(length.dtype)
-    blur = (4 * rounding * belief.marginal.conditioning) ** 2
-    length -= data.jitter / noise_var + shifts.jitter(clusters) + dot(rows.rank, blur)
+    moved, rounding = centers - old.centers, eps(centers.dtype)
+    length = dot(moved, matvec(sums.clusters.gram, moved)).sum()
+    length += _squared_step(problem, information, state.scaled_factor, factor)
+    length += dot(rows.count, (jnp.log(variances / old.noise_var) - state.log_ratios) ** 2) / 2
+    length -= data.jitter / noise_var + shifts.jitter(sums.clusters)
+    length -= (4 * rounding) ** 2 * sums.blur
     change = jnp.sqrt(jnp.maximum(length, 0) / jnp.maximum(rows.rank.sum(), 1))
-    size = (
-        belief.marginal.stats.energy
-        + belief.marginal.conditioning
-        + jnp.abs(belief.marginal.constant)
-    )
-    return Point(
-        following, -belief.log_likelihood, 2 * rounding * size.sum(), shifts.status
-    ), change
+    point = Point(following, -sums.log_likelihood, 2 * rounding * sums.magnitude, shifts.status)
+    return point, change
 
 
-def _move_factor(
-    problem: Problem, variant: Variant, factor: Array, information: Array, scatter: Array
-) -> Float[Array, "d d"]:
-    """Multiply L by `(3P + Q)⁻¹(P + 3Q)`, a bounded stand-in for `√(Q/P)`.
+def _noise_var(problem: Problem, old: Population, errors: Float[Array, " M"]) -> Float[Array, ""]:
+    """The common variance: a mean in which a group with a variance of its own counts for less."""
+    data, rows = problem.data, problem.rows
+    weights = 1 / (1 + old.noise_dispersion * errors / old.noise_var)
+    noise_var = ratio(dot(weights, errors), dot(weights, rows.count))
+    # A few groups with no noise at all would otherwise drag it to 0.
+    least = jnp.where(old.noise_dispersion > 0, problem.own_noise_var / 4, 0)
+    explained = jnp.where(rows.freedom.any(), 0, (old.covariance * problem.gram).sum())
+    floor = jnp.maximum(data.floor, _LEAST_NOISE_SHARE * explained)
+    return jnp.maximum(jnp.maximum(noise_var, least), floor / data.count)
 
-    P is the `information` and Q the `scatter`; the likelihood is stationary where `QL = PL`. Each
-    form of Σ is rebuilt from its own parameters, so that the step has no neutral direction.
+
+def _squared_step(problem: Problem, information: Array, old: Array, new: Array) -> Array:
+    """How far Σ's factor moved, in standard errors.
+
+    L creeps toward a variance of 0 long after that has ceased to matter. So once its step is under
+    a millionth of a standard error, what counts is the change of Σ.
     """
-    kept = problem.varies[:, None] & problem.varies[None]
-    above = jnp.where(kept, information + 3 * scatter, 0)
-    below = jnp.where(kept, 3 * information + (scatter + scatter.T) / 2, 0)
-    zero = jnp.zeros_like(factor[:1])
-    inverse = least_squares(Stats(below[None], zero, zero[:, 0], zero[:, 0] + jnp.inf)).inverse[0]
-    full = matmul(inverse, matmul(above, factor))
-
-    shape = problem.scalar_shape * problem.data.units
-    shape = ratio(shape, lax.stop_gradient(shape).max())
-    above, below, sizes = diagonal(above), diagonal(below), diagonal(factor)
-    scalar = ratio(dot(sizes, shape), dot(shape, shape)) * shape
-    scalar *= ratio(dot(above, shape**2), dot(below, shape**2))
-    forms = [jnp.zeros_like(factor), jnp.diag(scalar), jnp.diag(sizes * ratio(above, below)), full]
-    return jnp.stack(forms)[variant.covariance]
+    turned = new - old
+    widened = matmul(turned, new.T)
+    widened = matmul(information, widened + widened.T)
+    of_sigma = (widened * widened.T).sum() * problem.frame.chance**2 / 4
+    of_factor = (turned * matmul(information, turned)).sum()
+    visible = of_factor > 1e-12 * problem.rows.rank.sum()
+    return jnp.where(visible, of_factor, of_sigma + 1e-6 * of_factor)

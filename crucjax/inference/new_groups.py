@@ -6,11 +6,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from crucjax.core.arrays import matmul
-from crucjax.core.devices import with_any_mesh
 from crucjax.core.fit import Fit
 from crucjax.core.kernel import kernel_pool
 from crucjax.core.mixture import ClusteredFit
 from crucjax.core.population import Population
+from crucjax.core.programs import program
 from crucjax.core.pytrees import add, join, record, take
 from crucjax.core.solve import least_squares
 from crucjax.core.stats import Stats, total
@@ -53,8 +53,7 @@ def new_groups(fit: Fit, stats: Stats, new_stats: Stats) -> NewGroups:
     return _new_groups(fit, stats, new_stats)
 
 
-@jax.jit
-@with_any_mesh
+@program()
 def _new_groups(fit: Fit, stats: Stats, new_stats: Stats) -> NewGroups:
     new_stats = jax.tree.map(lambda leaf: leaf.astype(stats.dtype), new_stats)
     memberships = None

@@ -1,7 +1,6 @@
 """Coefficients that are not clustered: each group's own, or common to all."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import TypeVar
 
@@ -11,7 +10,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from crucjax.core import checks
 from crucjax.core.arrays import matmul, matvec, ratio
-from crucjax.core.devices import with_any_mesh
 from crucjax.core.fit import Fit
 from crucjax.core.partial import (
     Columns,
@@ -23,6 +21,7 @@ from crucjax.core.partial import (
     partial_out,
     subtract,
 )
+from crucjax.core.programs import program
 from crucjax.core.pytrees import record
 from crucjax.core.solve import least_squares
 from crucjax.core.stats import Stats, check_stats, total
@@ -114,8 +113,7 @@ def separate(stats: Stats, *, own: Sequence[int] = (), common: Sequence[int] = (
     return _separate(stats, own, common)
 
 
-@functools.partial(jax.jit, static_argnames=("own", "common"))
-@with_any_mesh
+@program("own", "common")
 def _separate(stats: Stats, own: Columns, common: Columns) -> Separation:
     is_own, is_common = (jnp.asarray(column_mask(c, stats.n_features)) for c in (own, common))
     coef, inverse, status = (
@@ -147,15 +145,13 @@ def _partial(stats: Stats, own: Array, common: Array, common_coef: Array) -> Par
     return partial_out(keep_columns(subtract(stats, common_coef), ~common), own)
 
 
-@jax.jit
-@with_any_mesh
+@program()
 def _apply(setup: _Setup, stats: Stats) -> Separation:
     parts = _partial(stats, setup.own, setup.common, setup.common_coef)
     return Separation(parts.rest, parts, setup)
 
 
-@jax.jit
-@with_any_mesh
+@program()
 def _restore(parts: Partial, setup: _Setup, result: F) -> F:
     # Where a group's rows say nothing about an own coefficient, the other groups' mean stands in.
     open_ = jnp.where(setup.own[None, :, None] & setup.own[None, None, :], parts.first.null, 0)

@@ -7,10 +7,10 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from crucjax.core import checks
 from crucjax.core.arrays import diagonal, dot, eps, identity_like, matmul, matvec
-from crucjax.core.devices import with_any_mesh
 from crucjax.core.fit import Fit, predict
 from crucjax.core.mixture import ClusteredFit
 from crucjax.core.population import Belief, Population, doubt, fit_centers
+from crucjax.core.programs import program
 from crucjax.core.pytrees import record, take
 from crucjax.core.reduced import Reduced
 from crucjax.core.solve import degrees_of_freedom, least_squares, residual_sse
@@ -72,8 +72,7 @@ def _interval(mean: Array, variance: Array, level: ArrayLike) -> Interval:
     return Interval(mean - margin, mean + margin)
 
 
-@jax.jit
-@with_any_mesh
+@program()
 def _row_variances(known: Uncertainty, x: Array, groups: Array | None) -> Array:
     def variance(row_and_group: tuple[Array, Array]) -> Array:
         row, group = row_and_group
@@ -110,8 +109,7 @@ def uncertainty(fit: Fit, stats: Stats, new_stats: Stats | None = None) -> Uncer
     )
 
 
-@jax.jit
-@with_any_mesh
+@program()
 def _of_least_squares(
     fit: IndividualFit | CollectiveFit, stats: Stats, new_stats: Stats | None
 ) -> Uncertainty:
@@ -135,8 +133,7 @@ def _of_least_squares(
     )
 
 
-@jax.jit
-@with_any_mesh
+@program()
 def _of_clusters(fit: ClusteredFit, stats: Stats, new_stats: Stats | None) -> Uncertainty:
     weights, models = populations(fit, stats)
     known = reduce_near(fit, stats)

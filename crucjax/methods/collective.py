@@ -1,12 +1,11 @@
 """Collective regression (CR): all groups as one."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from crucjax.core import checks
-from crucjax.core.devices import with_any_mesh
 from crucjax.core.fit import Fit
+from crucjax.core.programs import program
 from crucjax.core.pytrees import record
 from crucjax.core.solve import least_squares
 from crucjax.core.stats import Stats, check_stats, total
@@ -25,8 +24,7 @@ def collective(stats: Stats, *, ridge: ArrayLike = 0.0) -> CollectiveFit:
     return _collective(stats, checks.setting("ridge", ridge, stats.dtype))
 
 
-@jax.jit
-@with_any_mesh
+@program()
 def _collective(stats: Stats, ridge: Array) -> CollectiveFit:
     solution = least_squares(total(stats), ridge)
     return CollectiveFit(

@@ -1,15 +1,12 @@
 """Curds and whey (CW): local regression within the span of the neighbors' own estimates."""
 
-import functools
-
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from crucjax.core import checks
-from crucjax.core.devices import with_any_mesh
 from crucjax.core.nearness import Nearness, nearness
 from crucjax.core.pooling import fit_path, pool
+from crucjax.core.programs import program
 from crucjax.core.pytrees import record
 from crucjax.core.solve import least_squares
 from crucjax.core.span import Span, least_squares_within, span
@@ -36,8 +33,7 @@ def curds_whey(
     return run_curds_whey(stats, nearness(distance, shrink), n_neighbors)
 
 
-@functools.partial(jax.jit, static_argnames=("n_neighbors", "n_known"))
-@with_any_mesh
+@program("n_neighbors", "n_known")
 def run_curds_whey(
     stats: Stats, near: Nearness, n_neighbors: int, n_known: int = 0
 ) -> CurdsWheyFit:
@@ -59,8 +55,7 @@ def curds_whey_path(
     return _path(stats, nearness(distance, shrink), max_neighbors)
 
 
-@functools.partial(jax.jit, static_argnames="max_neighbors")
-@with_any_mesh
+@program("max_neighbors")
 def _path(stats: Stats, near: Nearness, max_neighbors: int) -> CurdsWheyFit:
     neighbors, spans, status = _neighborhoods(stats, near, max_neighbors, 0)
     # Once every span is complete, the rest of the path is that of `local`.

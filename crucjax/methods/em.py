@@ -10,7 +10,6 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from crucjax.core import squarem
 from crucjax.core.arrays import dot, matmul
 from crucjax.core.criteria import criteria
-from crucjax.core.devices import with_any_mesh
 from crucjax.core.driver import Stopping, fixed_point
 from crucjax.core.mixture import (
     ClusteredFit,
@@ -23,6 +22,7 @@ from crucjax.core.mixture import (
 )
 from crucjax.core.packed import Packed, pack
 from crucjax.core.partial import joint_least_squares
+from crucjax.core.programs import program
 from crucjax.core.pytrees import record
 from crucjax.core.search import Descent, Plan, make_plan, search
 from crucjax.core.squarem import Point
@@ -39,7 +39,8 @@ class EMFit(ClusteredFit):
         proportions: p, the clusters' prior probabilities.
         noise_var: σ², shared by all clusters.
         log_likelihood: Of all rows, constants included.
-        start_objectives: The log-likelihood that each start reached, before any moves.
+        start_objectives: The log-likelihood that each start reached, before any moves. A start
+            that is hopelessly behind another is cut short.
         n_parameters: The free parameters, counting the features' rank and the clusters in use.
         aic: `−2·log_likelihood + 2·n_parameters`. For all three criteria, lower is better.
         bic: `−2·log_likelihood + n_parameters·log M`, where M counts the groups with rows.
@@ -95,8 +96,7 @@ def em(
     return run_em(stats, plan)
 
 
-@jax.jit
-@with_any_mesh
+@program()
 def run_em(stats: Stats, plan: Plan) -> EMFit:
     """`em`, with its arguments checked."""
     data = pack(stats, plan.common)
@@ -148,6 +148,6 @@ def _update(data: Packed, state: Mixture) -> Mixture:
     return _step(data, state)[0].state
 
 
-def descend_em(data: Packed, run: Descent, stop: Stopping) -> Descent:
+def descend_em(data: Packed, run: Descent, stop: Stopping, rival: Array) -> Descent:
     """Accelerated EM steps from `run`."""
-    return squarem.descend(functools.partial(_step, data), run, stop)
+    return squarem.descend(functools.partial(_step, data), run, stop, rival)

@@ -1,11 +1,10 @@
 """Individual regression (IR): every group on its own."""
 
-import jax
 from jaxtyping import Array, ArrayLike, Float
 
 from crucjax.core import checks
-from crucjax.core.devices import with_any_mesh
 from crucjax.core.fit import Fit
+from crucjax.core.programs import program
 from crucjax.core.pytrees import record
 from crucjax.core.solve import least_squares
 from crucjax.core.stats import Stats, check_stats
@@ -27,8 +26,7 @@ def individual(stats: Stats, *, ridge: ArrayLike = 0.0) -> IndividualFit:
     return _individual(stats, checks.setting("ridge", ridge, stats.dtype))
 
 
-@jax.jit
-@with_any_mesh
+@program()
 def _individual(stats: Stats, ridge: Array) -> IndividualFit:
     solution = least_squares(stats, ridge)
     return IndividualFit(solution.coef, solution.status, ridge)

@@ -11,7 +11,6 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from crucjax.core.arrays import at_least, dot, eps, ratio
 from crucjax.core.batching import when
-from crucjax.core.devices import with_any_mesh
 from crucjax.core.driver import Stopping, iterate
 from crucjax.core.mixture import (
     ClusteredFit,
@@ -23,11 +22,12 @@ from crucjax.core.mixture import (
 )
 from crucjax.core.packed import Packed, pack
 from crucjax.core.partial import joint_least_squares
+from crucjax.core.programs import program
 from crucjax.core.pytrees import record
 from crucjax.core.ranks import largest_of_all
 from crucjax.core.search import Descent, Plan, make_plan, search
 from crucjax.core.solve import least_squares
-from crucjax.core.squarem import Point
+from crucjax.core.squarem import Point, is_hopeless
 from crucjax.core.stats import Stats
 from crucjax.core.status import worst
 
@@ -41,7 +41,7 @@ class KMeansFit(ClusteredFit):
 
     Attributes:
         sse: The squared error of all rows.
-        start_objectives: The squared error that each start reached.
+        start_objectives: The squared error that each start reached, or at which it was cut short.
     """
 
     sse: Float[Array, ""]
@@ -73,8 +73,7 @@ def kmeans(
     return run_kmeans(stats, plan)
 
 
-@jax.jit
-@with_any_mesh
+@program()
 def run_kmeans(stats: Stats, plan: Plan) -> KMeansFit:
     """`kmeans`, with its arguments checked."""
     data = pack(stats, plan.common)
@@ -100,8 +99,12 @@ def run_kmeans(stats: Stats, plan: Plan) -> KMeansFit:
     )
 
 
-def _descend(refine: bool, data: Packed, run: Descent, stop: Stopping) -> Descent:
-    return iterate(lambda point: _step(refine, data, point.state), run, stop)
+def _descend(refine: bool, data: Packed, run: Descent, stop: Stopping, rival: Array) -> Descent:
+    def step(old: Point[Mixture]) -> tuple[Point[Mixture], Array]:
+        new, change = _step(refine, data, old.state)
+        return new, jnp.where(is_hopeless(old, new, rival), 0, change)
+
+    return iterate(step, run, stop)
 
 
 def _step(refine: bool, data: Packed, state: Mixture) -> tuple[Point[Mixture], Array]:

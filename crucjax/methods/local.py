@@ -1,17 +1,15 @@
 """Local regression (LoR): each group with its nearest groups."""
 
 import dataclasses
-import functools
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from crucjax.core import checks
-from crucjax.core.devices import with_any_mesh
 from crucjax.core.fit import Fit
 from crucjax.core.nearness import Nearness, nearness
 from crucjax.core.pooling import fit_path, pool
+from crucjax.core.programs import program
 from crucjax.core.pytrees import record
 from crucjax.core.solve import least_squares
 from crucjax.core.stats import Stats, check_stats
@@ -65,8 +63,7 @@ def local(
     return run_local(stats, ridge, nearness(distance, shrink), n_neighbors)
 
 
-@functools.partial(jax.jit, static_argnames=("n_neighbors", "n_known"))
-@with_any_mesh
+@program("n_neighbors", "n_known")
 def run_local(
     stats: Stats, ridge: Array, near: Nearness, n_neighbors: int, n_known: int = 0
 ) -> LocalFit:
@@ -94,8 +91,7 @@ def local_path(
     return _path(stats, ridge, nearness(distance, shrink), max_neighbors)
 
 
-@functools.partial(jax.jit, static_argnames="max_neighbors")
-@with_any_mesh
+@program("max_neighbors")
 def _path(stats: Stats, ridge: Array, near: Nearness, max_neighbors: int) -> LocalFit:
     def fit(pooled: Stats, size: Array, ridge: Array) -> Fit:
         solution = least_squares(pooled, ridge)

@@ -9,18 +9,21 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from crucjax.core import checks, varying
+from crucjax.core.covariance import Covariance
 from crucjax.core.criteria import criteria
-from crucjax.core.devices import with_any_mesh
-from crucjax.core.driver import Run, Stopping, fixed_point
+from crucjax.core.driver import Run, fixed_point
 from crucjax.core.mixture import empty_status
 from crucjax.core.packed import pack
 from crucjax.core.partial import subtract
+from crucjax.core.population import integrate
+from crucjax.core.programs import program
 from crucjax.core.pytrees import record, select
-from crucjax.core.search import SEARCH_TOL, Plan, make_plan, search
+from crucjax.core.sampling import is_many, sample
+from crucjax.core.search import Plan, make_plan, search
 from crucjax.core.squarem import Point, improvement, unscored
 from crucjax.core.stats import Stats
 from crucjax.core.status import worst
-from crucjax.core.varying import Covariance, Problem, State, Variant
+from crucjax.core.varying import Problem, State, Variant
 from crucjax.methods.em import EMFit, descend_em
 
 _COVARIANCES = {
@@ -35,7 +38,8 @@ class MixedFit(EMFit):
     """The result of `mixed`; `coef` is each group's posterior mean.
 
     With a noise variance for each group, `log_likelihood` is a variational lower bound.
-    `start_objectives` has one entry for each way of starting.
+    `start_objectives` has one entry for each way of starting. Above 65,536 groups, starts are
+    compared on a sample of 32,768, and these are its log-likelihoods.
 
     Attributes:
         covariance: Σ, of the groups' coefficients about their center.
@@ -90,37 +94,51 @@ def mixed(
     return run_mixed(stats, plan, Variant.of(form, group_noise))
 
 
-@jax.jit
-@with_any_mesh
+@program()
 def run_mixed(stats: Stats, plan: Plan, variant: Variant) -> MixedFit:
     """`mixed`, with its arguments checked."""
     problem = varying.prepare(stats, plan.common)
-    run, start_objectives = _search(*lax.stop_gradient((stats, problem, plan, variant)))
+    run, start_objectives = _fit(*lax.stop_gradient((stats, problem, plan, variant)))
     status = run.status(plan.stop)
     state = run.state.state.in_order()
     state = fixed_point(varying.update, (problem, variant), state, status == 0, plan.stop)
 
-    population, belief = state.population(problem, variant), state.belief(problem, variant)
-    labels = belief.memberships.argmax(0).astype(jnp.int32)
+    population = state.population(problem, variant)
+    coef, memberships, log_likelihood = state.outcome(problem, variant)
+    labels = memberships.argmax(1).astype(jnp.int32)
     empty = empty_status(problem.data, labels, plan.n_clusters, plan.n_active)
     n_parameters = variant.n_parameters(problem.data.dimensions, state.mixture.alive.sum())
     return MixedFit(
-        coef=belief.coef,
+        coef=coef,
         status=worst(status, run.state.status, empty),
         n_steps=run.n_steps,
         centers=jnp.where(state.mixture.alive[:, None], population.centers, 0),
         labels=labels,
         _common=plan.common,
-        responsibilities=belief.memberships.T,
+        responsibilities=memberships,
         proportions=population.proportions,
         noise_var=population.noise_var,
-        log_likelihood=belief.log_likelihood,
+        log_likelihood=log_likelihood,
         start_objectives=-start_objectives,
         covariance=population.covariance,
-        group_noise_var=belief.variances,
+        group_noise_var=population.noise_var * jnp.exp(state.log_ratios),
         noise_dispersion=population.noise_dispersion,
-        **criteria(belief.log_likelihood, n_parameters, belief.memberships, problem.data.present),
+        **criteria(log_likelihood, n_parameters, memberships.T, problem.data.present),
     )
+
+
+def _fit(
+    stats: Stats, problem: Problem, plan: Plan, variant: Variant
+) -> tuple[Run[Point[State]], Array]:
+    """`_search`; but among very many groups it runs on a sample, and only its winner on all."""
+    if plan.init is not None or plan.n_clusters == 1 or not is_many(stats):
+        return _search(stats, problem, plan, variant)
+    few = sample(plan.key, stats, problem.data)
+    smaller = varying.prepare(few, plan.common)
+    run, objectives = _search(few, smaller, plan.loosened(), variant)
+    found = run.state.state.mixture
+    first = varying.start(problem, variant, found.centers(smaller.data), found.proportions)
+    return varying.descend(problem, variant, unscored(first), plan.stop), objectives
 
 
 def _search(
@@ -137,14 +155,16 @@ def _search(
         run = varying.descend(problem, variant, first, plan.stop)
         return run, run.state.objective[None]
 
-    loose = Stopping(jnp.maximum(plan.stop.tol, SEARCH_TOL), plan.stop.max_steps)
+    loose = plan.loosened().stop
     n_trials = 4 if plan.refine else 2
 
     # Turn 0 fits one cluster, whose Σ is the total covariance. Turns 1 to 3 start from `em` in
     # that metric, in that of the rows, and in that of the best fit. The last finishes the winner.
     def trial(best: Run[Point[State]], turn: Array) -> tuple[Run[Point[State]], Array]:
         def restart() -> Run[Point[State]]:
-            seen = best.state.state.belief(problem, variant).marginal.stats
+            model = best.state.state.population(problem, variant)
+            variances = model.noise_var * jnp.exp(best.state.state.log_ratios)
+            seen = integrate(problem.rows, model.covariance, variances).stats
             seen = select(turn == min(2, n_trials - 1), subtract(stats, origin), seen)
             data = pack(seen, plan.common)
             step = dataclasses.replace(plan, key=jax.random.fold_in(plan.key, turn), stop=loose)

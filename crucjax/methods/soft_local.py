@@ -1,12 +1,11 @@
 """Local regression with smooth weights, so that the neighborhood itself has a gradient."""
 
-import jax
 from jaxtyping import Array, ArrayLike, Float
 
 from crucjax.core import checks
-from crucjax.core.devices import with_any_mesh
 from crucjax.core.fit import Fit
 from crucjax.core.kernel import kernel_pool
+from crucjax.core.programs import program
 from crucjax.core.pytrees import record
 from crucjax.core.solve import least_squares
 from crucjax.core.stats import Stats, check_stats
@@ -32,8 +31,7 @@ def soft_local(stats: Stats, bandwidth: ArrayLike, *, ridge: ArrayLike = 0.0) ->
     return _soft_local(stats, bandwidth, checks.setting("ridge", ridge, stats.dtype))
 
 
-@jax.jit
-@with_any_mesh
+@program()
 def _soft_local(stats: Stats, bandwidth: Array, ridge: Array) -> SoftLocalFit:
     pooled = kernel_pool(stats, least_squares(stats, ridge).coef, bandwidth)
     solution = least_squares(pooled, ridge)

@@ -7,17 +7,16 @@ Douglas–Rachford form, not their dual ascent: it needs no step size, and cover
 import dataclasses
 import functools
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from crucjax.core import anderson, checks
 from crucjax.core.arrays import dot, eps, matvec, ratio
-from crucjax.core.devices import with_any_mesh
 from crucjax.core.driver import Stopping, begin, fixed_point, iterate, stopping
 from crucjax.core.ellipsoid import Ellipsoid, ellipsoid, project
 from crucjax.core.fit import Fit
+from crucjax.core.programs import program
 from crucjax.core.pytrees import record, select
 from crucjax.core.shrink import shrink
 from crucjax.core.solve import degrees_of_freedom, least_squares, residual_sse
@@ -77,8 +76,7 @@ class _Problem:
     threshold: Float[Array, ""]  # ADMM's 1/ρ: it sets the speed, and not the solution
 
 
-@jax.jit
-@with_any_mesh
+@program()
 def run_svt(stats: Stats, max_sse: Array | None, tau: Array, stop: Stopping) -> SVTFit:
     """`svt`, with its arguments checked."""
     own = least_squares(stats)

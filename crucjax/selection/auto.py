@@ -2,8 +2,8 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,18 +11,25 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from crucjax.core import varying
 from crucjax.core.arrays import matmul
-from crucjax.core.criteria import bic
-from crucjax.core.devices import with_any_mesh
-from crucjax.core.driver import Run, fixed_point
+from crucjax.core.covariance import Covariance
+from crucjax.core.driver import fixed_point
 from crucjax.core.mixture import ClusteredFit
 from crucjax.core.population import Population
+from crucjax.core.programs import program
 from crucjax.core.pytrees import record, take
+from crucjax.core.sampling import is_many, sample
 from crucjax.core.search import Plan, make_plan
-from crucjax.core.squarem import Point
 from crucjax.core.stats import Stats, check_stats
 from crucjax.core.status import Status, flag, worst
-from crucjax.core.varying import Covariance, State, Variant
-from crucjax.selection.candidates import fit_candidates, weigh
+from crucjax.core.varying import Problem, Variant
+from crucjax.selection.candidates import (
+    Candidate,
+    fit_candidates,
+    refit,
+    score_of,
+    weigh,
+    weigh_among,
+)
 
 MAX_CLUSTERS = 32
 # The models that enter the average, at most.
@@ -101,50 +108,63 @@ def auto(
     )
 
 
-@jax.jit
-@with_any_mesh
+@program()
 def _auto(stats: Stats, plan: Plan) -> AutoFit:
     problem = varying.prepare(stats, plan.common, standardized=True)
-    candidates = fit_candidates(*lax.stop_gradient((problem, plan)))
-    # The weights depend on the first slot's BIC even where that model has none.
-    rough = weigh(problem, candidates.bic)
-    slots = jnp.argsort(-rough.at[0].set(2))[:_N_MODELS]
-    used = (rough[slots] != 0) | (slots == 0)
-    chosen = take(candidates, jnp.where(used, slots, 0))
+    slots, used, chosen = _choose(*lax.stop_gradient((stats, problem, plan)))
 
-    def evaluate(
-        model: tuple[Variant, Run[Point[State]]],
-    ) -> tuple[Array, Array, Array, Population, Array]:
-        variant, run = model
+    def evaluate(_: Array, model: Candidate) -> tuple[Array, Any]:
+        variant, run = model.variant, model.run
         status, state = run.status(plan.stop), run.state.state.in_order()
         state = fixed_point(varying.update, (problem, variant), state, status == 0, plan.stop)
-        belief = state.belief(problem, variant)
-        n_parameters = variant.n_parameters(problem.data.dimensions, state.mixture.alive.sum())
-        score = bic(belief.log_likelihood, n_parameters, problem.data.present)
+        coef, memberships, log_likelihood = state.outcome(problem, variant)
+        score = score_of(problem, variant, state, log_likelihood)
         status = worst(status, run.state.status)
-        return belief.coef, score, status, state.population(problem, variant), belief.memberships
+        return memberships, (coef, score, status, state.population(problem, variant))
 
-    coef, scores, statuses, populations, memberships = lax.map(
-        evaluate, (chosen.variant, chosen.run)
-    )
+    # The heaviest model comes last, and only its memberships are kept.
+    blank = jnp.zeros((stats.n_groups, plan.n_clusters), stats.dtype)
+    memberships, results = lax.scan(evaluate, blank, chosen, reverse=True)
+    coef, scores, statuses, populations = results
     # Weighed again among themselves, so that no weight depends on a fit that has no gradient.
-    among = jnp.full_like(candidates.bic, jnp.inf).at[slots].set(jnp.where(used, scores, jnp.inf))
-    weights = weigh(problem, among)[slots]
-    order = jnp.argsort(-weights)
-    best, memberships = take(populations, order[0]), memberships[order[0]]
+    weights = weigh_among(problem, slots, jnp.where(used, scores, jnp.inf))
+    best = take(populations, 0)
     alive = best.proportions != 0
     return AutoFit(
         coef=matmul(weights, coef.reshape(len(coef), -1)).reshape(coef.shape[1:]),
         status=worst(statuses, flag(~jnp.isfinite(weights), Status.NOT_FINITE)),
-        n_steps=chosen.run.n_steps[order[0]],
+        n_steps=chosen.run.n_steps[0],
         centers=jnp.where(alive[:, None], best.centers, 0),
-        labels=memberships.argmax(0).astype(jnp.int32),
+        labels=memberships.argmax(1).astype(jnp.int32),
         _common=plan.common,
         n_clusters=alive.sum(dtype=jnp.int32),
-        responsibilities=memberships.T,
+        responsibilities=memberships,
         proportions=best.proportions,
-        weights=weights[order],
-        bic=jnp.where(weights != 0, scores, 0)[order],
-        _populations=take(populations, order),
-        _variants=take(chosen.variant, order),
+        weights=weights,
+        bic=jnp.where(weights != 0, scores, 0),
+        _populations=populations,
+        _variants=chosen.variant,
     )
+
+
+def _choose(stats: Stats, problem: Problem, plan: Plan) -> tuple[Array, Array, Candidate]:
+    """The slots of the models to average, heaviest first; which of them count; and their fits.
+
+    Among very many groups the models are chosen on a sample, and then fitted and weighed on all.
+    """
+    searched = problem
+    if is_many(stats):
+        few = sample(plan.key, stats, problem.data)
+        searched = varying.prepare(few, plan.common, standardized=True)
+    candidates = fit_candidates(searched, plan.loosened() if is_many(stats) else plan)
+    # The weights depend on the first slot's BIC even where that model has none.
+    rough = weigh(searched, candidates.bic)
+    slots = jnp.argsort(-rough.at[0].set(2))[:_N_MODELS]
+    used = (rough[slots] != 0) | (slots == 0)
+    chosen = take(candidates, slots)
+    chosen = dataclasses.replace(chosen, bic=jnp.where(used, chosen.bic, jnp.inf))
+    if is_many(stats):
+        chosen = refit(problem, searched, chosen, plan.stop)
+    order = jnp.argsort(-weigh_among(problem, slots, chosen.bic))
+    # The first model stands in for those that do not count.
+    return slots[order], used[order], take(chosen, jnp.where(used[order], order, 0))

@@ -8,13 +8,14 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from crucjax.core import varying
+from crucjax.core.covariance import Covariance
 from crucjax.core.criteria import bic
 from crucjax.core.driver import Run, Stopping
 from crucjax.core.mixture import Mixture
 from crucjax.core.pytrees import put, record, repeat, select, take
-from crucjax.core.search import SEARCH_TOL, Plan, search
+from crucjax.core.search import Plan, search
 from crucjax.core.squarem import Point, unscored
-from crucjax.core.varying import Covariance, Problem, State, Variant
+from crucjax.core.varying import Problem, State, Variant
 from crucjax.methods.em import descend_em
 from crucjax.selection.weights import ONE_CLUSTER, model_weights
 
@@ -46,13 +47,43 @@ def weigh(problem: Problem, scores: Float[Array, " slots"]) -> Float[Array, " sl
     return model_weights(scores, problem.data.dimensions, problem.data.present.sum())
 
 
+def weigh_among(problem: Problem, slots: Array, scores: Array) -> Array:
+    """The weights of these slots, if no others were fitted."""
+    return weigh(problem, jnp.full(_N_CANDIDATES, jnp.inf, scores.dtype).at[slots].set(scores))[
+        slots
+    ]
+
+
+def score_of(problem: Problem, variant: Variant, state: State, log_likelihood: Array) -> Array:
+    """A model's BIC."""
+    n_parameters = variant.n_parameters(problem.data.dimensions, state.mixture.alive.sum())
+    return bic(log_likelihood, n_parameters, problem.data.present)
+
+
+def refit(problem: Problem, smaller: Problem, models: Candidate, stop: Stopping) -> Candidate:
+    """Fit all groups, from the centers of models of a sample. Those with no BIC take no step."""
+
+    def begin(model: Candidate) -> State:
+        found = model.run.state.state.mixture
+        return varying.start(problem, model.variant, found.centers(smaller.data), found.proportions)
+
+    def finish(pair: tuple[Candidate, State]) -> Candidate:
+        model, wanted = pair[0], jnp.isfinite(pair[0].bic)
+        limited = Stopping(stop.tol, jnp.where(wanted, stop.max_steps, 0))
+        run = varying.descend(problem, model.variant, unscored(pair[1]), limited)
+        score = score_of(problem, model.variant, run.state.state, -run.state.objective)
+        return Candidate(model.variant, run, model.size, score)
+
+    # In two loops, so that the sums that the starts read are freed before the steps begin.
+    return lax.map(finish, (models, lax.map(begin, models)))
+
+
 def fit_candidates(problem: Problem, plan: Plan) -> Candidate:
     """Fit every candidate loosely, and then finish those that have any weight.
 
     One loop does both, so the iteration is compiled once for all sizes and variants.
     """
-    loose = Stopping(jnp.maximum(plan.stop.tol, SEARCH_TOL), plan.stop.max_steps)
-    path, path_scores = _em_path(problem, dataclasses.replace(plan, stop=loose))
+    path, path_scores = _em_path(problem, plan.loosened())
 
     def fit_next(turn: Array, table: Candidate) -> Candidate:
         slot, finishing = turn % _N_CANDIDATES, turn >= _N_CANDIDATES
@@ -65,15 +96,13 @@ def fit_candidates(problem: Problem, plan: Plan) -> Candidate:
         model = select(finishing, take(table, slot), fresh)
         wanted = jnp.where(finishing, (slot == 0) | (weigh(problem, table.bic)[slot] > 0), wanted)
 
-        stop = select(finishing, plan.stop, loose)
+        stop = select(finishing, plan.stop, plan.loosened().stop)
         stop = Stopping(stop.tol, jnp.where(wanted, stop.max_steps, 0))
         run = varying.descend(problem, model.variant, model.run, stop)
-        n_clusters = run.state.state.mixture.alive.sum(dtype=jnp.int32)
-        n_parameters = model.variant.n_parameters(problem.data.dimensions, n_clusters)
-        score = bic(-run.state.objective, n_parameters, problem.data.present)
+        score = score_of(problem, model.variant, run.state.state, -run.state.objective)
         # A fit that lost a cluster is a smaller model, which has a place of its own.
         valid = jnp.where(finishing, jnp.isfinite(model.bic), wanted)
-        valid &= (n_clusters == model.size) & ~jnp.isnan(score)
+        valid &= (run.state.state.mixture.alive.sum() == model.size) & ~jnp.isnan(score)
         return put(
             table, slot, Candidate(model.variant, run, model.size, jnp.where(valid, score, jnp.inf))
         )

@@ -11,16 +11,17 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from crucjax.core import checks
 from crucjax.core.arrays import dot, matvec, ratio
-from crucjax.core.devices import with_any_mesh
+from crucjax.core.covariance import Covariance
 from crucjax.core.driver import Stopping, stopping
 from crucjax.core.fit import Fit
 from crucjax.core.nearness import Nearness, nearness
+from crucjax.core.programs import program
 from crucjax.core.pytrees import record
 from crucjax.core.search import Plan, make_plan
 from crucjax.core.solve import degrees_of_freedom, least_squares, residual_sse
 from crucjax.core.stats import Stats, sse
 from crucjax.core.status import Status, flag, worst
-from crucjax.core.varying import Covariance, Variant
+from crucjax.core.varying import Variant
 from crucjax.methods.curds_whey import curds_whey_path
 from crucjax.methods.em import run_em
 from crucjax.methods.kmeans import run_kmeans
@@ -75,8 +76,7 @@ def choose_n_neighbors(
     return _choose_n_neighbors(folds, nearness(distance, shrink), max_neighbors, method)
 
 
-@functools.partial(jax.jit, static_argnames=("max_neighbors", "method"))
-@with_any_mesh
+@program("max_neighbors", "method")
 def _choose_n_neighbors(folds: Stats, near: Nearness, max_neighbors: int, method: str) -> Choice:
     def fit_all(training: Stats) -> Fit:
         path = _PATHS[method](training, max_neighbors, distance=near.distance, shrink=near.shrink)
@@ -95,8 +95,7 @@ def choose_bandwidth(folds: Stats, *, ridge: ArrayLike = 0.0, n_bandwidths: int 
     return _choose_bandwidth(folds, ridge, checks.count("n_bandwidths", n_bandwidths, least=2))
 
 
-@functools.partial(jax.jit, static_argnames="n_bandwidths")
-@with_any_mesh
+@program("n_bandwidths")
 def _choose_bandwidth(folds: Stats, ridge: Array, n_bandwidths: int) -> Choice:
     whole, ridge = lax.stop_gradient((jax.tree.map(lambda leaf: leaf.sum(0), folds), ridge))
     points = jnp.where((whole.count != 0)[:, None], least_squares(whole, ridge).coef, jnp.nan)
@@ -130,8 +129,7 @@ def choose_n_clusters(
     return _choose_n_clusters(folds, plan, checks.option("method", method, _CLUSTERINGS))
 
 
-@functools.partial(jax.jit, static_argnames="method")
-@with_any_mesh
+@program("method")
 def _choose_n_clusters(folds: Stats, plan: Plan, method: str) -> Choice:
     sizes = jnp.arange(1, plan.n_clusters + 1, dtype=jnp.int32)
 
@@ -164,8 +162,7 @@ def choose_max_sse(
     return _choose_max_sse(folds, tau, stop, checks.count("n_budgets", n_budgets, least=2))
 
 
-@functools.partial(jax.jit, static_argnames="n_budgets")
-@with_any_mesh
+@program("n_budgets")
 def _choose_max_sse(folds: Stats, tau: Array, stop: Stopping, n_budgets: int) -> Choice:
     def tightest(stats: Stats) -> tuple[Array, Array, Array]:
         own = least_squares(stats)

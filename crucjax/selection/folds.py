@@ -1,6 +1,5 @@
 """Cross-validation folds as `Stats`: a training set is then a sum of folds."""
 
-import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -10,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from crucjax.core import checks
-from crucjax.core.devices import with_any_mesh
+from crucjax.core.programs import program
 from crucjax.core.pytrees import take
 from crucjax.core.stats import Stats, check_stats
 from crucjax.core.summarize import check_rows, stable_order, summarize
@@ -39,8 +38,7 @@ def summarize_folds(
     return _summarize_folds(key, x, y, groups, weights, n_groups, n_folds)
 
 
-@functools.partial(jax.jit, static_argnames=("n_groups", "n_folds"))
-@with_any_mesh
+@program("n_groups", "n_folds")
 def _summarize_folds(
     key: Array,
     x: Array,

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 import crucjax as cj
 from crucjax.core.arrays import identity_like
+from crucjax.core.covariance import Covariance
 from crucjax.core.neighbors import nearest
 from crucjax.core.pytrees import add, join, take
 from crucjax.core.search import make_plan
@@ -19,7 +20,7 @@ from crucjax.core.solve import least_squares, residual_sse
 from crucjax.core.span import least_squares_within, span
 from crucjax.core.stats import feature_norms
 from crucjax.core.status import worst
-from crucjax.core.varying import Covariance, Variant
+from crucjax.core.varying import Variant
 from crucjax.methods.em import run_em
 from crucjax.methods.kmeans import run_kmeans
 from crucjax.methods.mixed import run_mixed
