@@ -65,7 +65,8 @@ def test_fit_then_predict(run):
     Path("new.csv").write_text("Price;promo;store\n2,5;yes;007\n;no;NA\n", "utf-16")
     status, out, err = run("predict", "m.npz", "new.csv", "--interval", "0.9")
     header, first, second = csv.reader(io.StringIO(out))
-    assert (status, err, header) == (0, "", ["store", "prediction", "lower", "upper"])
+    assert (status, header) == (0, ["store", "prediction", "lower", "upper"])
+    assert err == "crucjax: note: Gave no prediction for 1 row, where a feature is missing.\n"
     assert first[0] == "007"
     assert float(first[2]) < float(first[1]) == pytest.approx(expected[0] @ [1, 2.5, 1])
     assert second == ["NA", "", "", ""]

@@ -59,7 +59,7 @@ class Model:
         """One prediction for each row, in order. Columns are matched by name.
 
         A group that the model has not seen gets the population's coefficients. A row with a missing
-        feature, or a category that the model has not seen, gets NaN. What is unseen is warned of.
+        feature, or a category that the model has not seen, gets NaN. Each case is warned of.
 
         Args:
             table: A frame or a path, as for `fit`. It needs the group and the features.
@@ -84,6 +84,7 @@ class Model:
         columns, known = self._sums.layout.features, pl.Enum(self.groups)
         new_groups: set[str] = set()
         new_levels: dict[str, set[str]] = defaultdict(set)
+        n_blank = 0
         with open_table(source, [self.group, *self.features], options) as table:
             measured = [column.name for column in columns if column.kind != "category"]
             for rows in encode(Survey(table, None, measured, options), self.group, columns):
@@ -93,7 +94,9 @@ class Model:
                 for name, levels in rows.unknown.items():
                     new_levels[name].update(levels)
                 x = self._scaling.features(rows.values, self._sums.shift)
-                yield rows.ids, self._evaluate(x, index, level, np.isnan(rows.values).any(1))
+                incomplete = np.isnan(rows.values).any(1)
+                n_blank += int(incomplete.sum())
+                yield rows.ids, self._evaluate(x, index, level, incomplete)
         for notice in table.notices:
             warn(notice)
         if new_groups:
@@ -107,6 +110,9 @@ class Model:
                     f"Gave no prediction where {quote(name)} is {listing(in_order(unseen))}: the "
                     "model has not seen such a category. Update it with rows that have it."
                 )
+        if n_blank:
+            cause = "missing or has such a category" if any(new_levels.values()) else "missing"
+            warn(f"Gave no prediction for {plural(n_blank, 'row')}, where a feature is {cause}.")
 
     def _evaluate(self, x: Floats, index: Any, level: float | None, incomplete: Any) -> Floats:
         fitted = self._estimates

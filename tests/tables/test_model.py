@@ -65,6 +65,9 @@ def test_predict_keeps_the_order_and_handles_what_is_unknown_or_missing():
     assert_allclose(predicted, expected)
     assert "'new'" in str(caught[0].message)
     assert "'promo' is 'maybe'" in str(caught[1].message)
+    assert "no prediction for 2 rows" in str(caught[2].message)
+    with pytest.warns(cj.TableWarning, match=r"for 1 row, where a feature is missing\.$"):
+        fit().predict(rows[3:4])
     assert fit().predict(rows[:0]).shape == (0,)
 
 
