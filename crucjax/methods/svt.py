@@ -149,13 +149,16 @@ def _solve(region: Ellipsoid, tau: Array, units: Array, stop: Stopping) -> tuple
 
 def _step(region: Ellipsoid, tau: Array, units: Array, state: _State) -> tuple[_State, Array]:
     point, norm = state.trial, jnp.linalg.norm
-    feasible, low_rank, _ = _split(_Problem(region, tau, state.threshold), point)
+    feasible, low_rank, rank = _split(_Problem(region, tau, state.threshold), point)
     residual = low_rank - feasible
     # The second measure is for large features, whose small coefficients the first cannot see.
     change = jnp.maximum(
         ratio(norm(residual), norm(feasible)),
         ratio(norm(residual * units[None]), norm(feasible * units[None])),
     )
+    # If the solution is 0, rounding in the projection would look like a large relative change.
+    rounding = 16 * eps(point.dtype) * norm(region.center * units[None])
+    change = jnp.where((rank == 0) & (norm(feasible * units[None]) <= rounding), 0, change)
 
     trial, memory = anderson.extrapolate(state.memory, (point + residual).ravel(), residual.ravel())
     # A plain step never lets the residual grow. If a mixed one did, take the plain one instead.
