@@ -48,6 +48,11 @@ class Packed:
         """The squared change in all predictions that rounding alone can cause."""
         return (16 * eps(self.energy.dtype)) ** 2 * self.energy
 
+    @property
+    def offsets(self) -> Float[Array, " M"]:
+        """The excess of `origin`. A program that needs no other excess never builds `table`."""
+        return self.table[-len(self.origin) - 3]
+
     def terms(self, centers: Float[Array, "K d"]) -> Float[Array, "K sums"]:
         """What to multiply a group's sums by, for its excess error under each center."""
         shift = centers - self.origin[None]

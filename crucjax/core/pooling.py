@@ -43,6 +43,13 @@ def pool(stats: Stats, neighbors: Int[Array, "M T"]) -> Stats:
     return lax.scan(lambda sums, columns: (add(sums, add_up(columns)), None), start, rest)[0]
 
 
+def pool_first(stats: Stats, neighbors: Int[Array, "M T"], count: Array) -> Stats:
+    """`pool` for a traced `count` of the first neighbors. It has no reverse derivative."""
+    return lax.fori_loop(
+        1, count, lambda t, sums: add(sums, _gather(stats, neighbors[:, t])), stats
+    )
+
+
 def fit_path(
     fit: Callable[[Stats, Array, P], Fit],
     stats: Stats,

@@ -24,10 +24,12 @@ def largest(scores: Float[Array, "B M"], count: int) -> Int[Array, "B T"]:
     if length <= min(_NETWORK_LENGTH, 8 * count):
         return _by_network(scores)[:, :count]
     # `top_k` is some 40 times faster in float32. Rounding keeps the order except where it makes
-    # a tie, so only rows with a tie are done again in full precision.
-    rounded, places = _top(scores.astype(jnp.float32), min(count + 1, length))
-    tied = (rounded[:, 1:] == rounded[:, :-1]).any(1)
-    return redo(tied, lambda row: lax.top_k(scores[row], count)[1], places[:, :count])
+    # a tie, and the few rows in which that mattered are done again in full precision.
+    places = _top(scores.astype(jnp.float32), count)[1]
+    found = jnp.take_along_axis(scores, places, axis=1, mode="promise_in_bounds")
+    missed = (scores > found[:, -1:]).sum(1) != (found > found[:, -1:]).sum(1)
+    wrong = missed | (found[:, 1:] > found[:, :-1]).any(1)
+    return redo(wrong, lambda row: lax.top_k(scores[row], count)[1], places)
 
 
 def largest_of_many(scores: Float[Array, "B M"], count: int) -> tuple[Array, Int[Array, "B T"]]:

@@ -22,7 +22,7 @@ def is_many(stats: Stats) -> bool:
 def sample(key: Array, stats: Stats, data: Packed) -> Stats:
     """Groups drawn without replacement; empty ones only if there are too few others."""
     stats, data = jax.lax.stop_gradient((stats, data))
-    distance = (data.excess(data.origin[None])[0] / data.spread).astype(jnp.float32)
+    distance = (data.offsets / data.spread).astype(jnp.float32)
     far = distance > distance[largest_of_all(distance, _FARTHEST + 1)].min()
     luck = jax.random.uniform(key, distance.shape, jnp.float32)
     return take(stats, largest_of_all(jnp.where(data.present, luck + far, -1), _SAMPLE))

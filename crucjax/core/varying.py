@@ -128,8 +128,25 @@ class State:
 
 def start(problem: Problem, variant: Variant, centers: Array, proportions: Array) -> State:
     """A state in which Σ explains all the error that `centers` leave above the groups' own fits."""
+    excess = _least_excess(problem.data, centers, proportions)
+    return _start(problem, variant, centers, proportions, excess)
+
+
+def start_from_sample(problem: Problem, variant: Variant, sample: Problem, found: State) -> State:
+    """`start` at the clusters `found` in a sample of the groups, whose error it scales up."""
+    centers, proportions = found.mixture.centers(sample.data), found.mixture.proportions
+    excess = _least_excess(sample.data, centers, proportions) / sample.data.count
+    return _start(problem, variant, centers, proportions, excess * problem.data.count)
+
+
+def _least_excess(data: Packed, centers: Array, proportions: Array) -> Float[Array, ""]:
+    return jnp.where((proportions != 0)[:, None], data.excess(centers), jnp.inf).min(0).sum()
+
+
+def _start(
+    problem: Problem, variant: Variant, centers: Array, proportions: Array, excess: Array
+) -> State:
     data, rows = problem.data, problem.rows
-    excess = jnp.where((proportions != 0)[:, None], data.excess(centers), jnp.inf).min(0).sum()
     excess = jnp.maximum(excess, data.floor)
     noise_var = (data.rss + (data.rss + excess) / data.count / 2) / (rows.freedom.sum() + 1)
     noise_var = jnp.where(
@@ -208,7 +225,8 @@ def _squared_step(problem: Problem, information: Array, old: Array, new: Array) 
     """How far Σ's factor moved, in standard errors.
 
     L creeps toward a variance of 0 long after that has ceased to matter. So once its step is under
-    a millionth of a standard error, what counts is the change of Σ.
+    a millionth of a standard error, what counts is the change of Σ. A small share of L's step still
+    does, because derivatives are off by about as much as L is.
     """
     turned = new - old
     widened = matmul(turned, new.T)
@@ -216,4 +234,4 @@ def _squared_step(problem: Problem, information: Array, old: Array, new: Array) 
     of_sigma = (widened * widened.T).sum() * problem.frame.chance**2 / 4
     of_factor = (turned * matmul(information, turned)).sum()
     visible = of_factor > 1e-12 * problem.rows.rank.sum()
-    return jnp.where(visible, of_factor, of_sigma + 1e-6 * of_factor)
+    return jnp.where(visible, of_factor, of_sigma + 1e-3 * of_factor)

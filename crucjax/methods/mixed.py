@@ -136,8 +136,7 @@ def _fit(
     few = sample(plan.key, stats, problem.data)
     smaller = varying.prepare(few, plan.common)
     run, objectives = _search(few, smaller, plan.loosened(), variant)
-    found = run.state.state.mixture
-    first = varying.start(problem, variant, found.centers(smaller.data), found.proportions)
+    first = varying.start_from_sample(problem, variant, smaller, run.state.state)
     return varying.descend(problem, variant, unscored(first), plan.stop), objectives
 
 

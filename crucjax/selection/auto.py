@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from crucjax.core import varying
 from crucjax.core.arrays import matmul
+from crucjax.core.batching import shortcut
 from crucjax.core.covariance import Covariance
 from crucjax.core.driver import fixed_point
 from crucjax.core.mixture import ClusteredFit
@@ -113,25 +114,30 @@ def _auto(stats: Stats, plan: Plan) -> AutoFit:
     problem = varying.prepare(stats, plan.common, standardized=True)
     slots, used, chosen = _choose(*lax.stop_gradient((stats, problem, plan)))
 
-    def evaluate(_: Array, model: Candidate) -> tuple[Array, Any]:
+    def evaluate(carry: tuple[Array, Array], item: tuple[Candidate, Array]) -> tuple[Any, Any]:
+        model, weight = item
         variant, run = model.variant, model.run
         status, state = run.status(plan.stop), run.state.state.in_order()
         state = fixed_point(varying.update, (problem, variant), state, status == 0, plan.stop)
         coef, memberships, log_likelihood = state.outcome(problem, variant)
         score = score_of(problem, variant, state, log_likelihood)
-        status = worst(status, run.state.status)
-        return memberships, (coef, score, status, state.population(problem, variant))
+        results = coef, score, worst(status, run.state.status), state.population(problem, variant)
+        return (carry[0] + weight * coef, memberships), results
+
+    def weights_at(scores: Array) -> Array:
+        # Among themselves, so that no weight depends on a fit that has no gradient.
+        return weigh_among(problem, slots, jnp.where(used, scores, jnp.inf))
 
     # The heaviest model comes last, and only its memberships are kept.
-    blank = jnp.zeros((stats.n_groups, plan.n_clusters), stats.dtype)
-    memberships, results = lax.scan(evaluate, blank, chosen, reverse=True)
-    coef, scores, statuses, populations = results
-    # Weighed again among themselves, so that no weight depends on a fit that has no gradient.
-    weights = weigh_among(problem, slots, jnp.where(used, scores, jnp.inf))
+    blank = jnp.zeros_like(stats.moment), jnp.zeros((stats.n_groups, plan.n_clusters), stats.dtype)
+    (mean, memberships), (coefs, scores, statuses, populations) = lax.scan(
+        evaluate, blank, (chosen, weights_at(chosen.bic)), reverse=True
+    )
+    weights = weights_at(chosen.bic + (scores - lax.stop_gradient(scores)))
     best = take(populations, 0)
     alive = best.proportions != 0
     return AutoFit(
-        coef=matmul(weights, coef.reshape(len(coef), -1)).reshape(coef.shape[1:]),
+        coef=_average(mean, weights, coefs),
         status=worst(statuses, flag(~jnp.isfinite(weights), Status.NOT_FINITE)),
         n_steps=chosen.run.n_steps[0],
         centers=jnp.where(alive[:, None], best.centers, 0),
@@ -145,6 +151,14 @@ def _auto(stats: Stats, plan: Plan) -> AutoFit:
         _populations=populations,
         _variants=chosen.variant,
     )
+
+
+def _weighted_mean(_: Array, weights: Array, coefs: Array) -> Array:
+    return matmul(weights, coefs.reshape(len(coefs), -1)).reshape(coefs.shape[1:])
+
+
+# The running mean is the value. Only a derivative makes XLA keep every model's coefficients.
+_average = shortcut(lambda mean, *_: mean, _weighted_mean)
 
 
 def _choose(stats: Stats, problem: Problem, plan: Plan) -> tuple[Array, Array, Candidate]:

@@ -63,19 +63,14 @@ def score_of(problem: Problem, variant: Variant, state: State, log_likelihood: A
 def refit(problem: Problem, smaller: Problem, models: Candidate, stop: Stopping) -> Candidate:
     """Fit all groups, from the centers of models of a sample. Those with no BIC take no step."""
 
-    def begin(model: Candidate) -> State:
-        found = model.run.state.state.mixture
-        return varying.start(problem, model.variant, found.centers(smaller.data), found.proportions)
-
-    def finish(pair: tuple[Candidate, State]) -> Candidate:
-        model, wanted = pair[0], jnp.isfinite(pair[0].bic)
-        limited = Stopping(stop.tol, jnp.where(wanted, stop.max_steps, 0))
-        run = varying.descend(problem, model.variant, unscored(pair[1]), limited)
+    def finish(model: Candidate) -> Candidate:
+        first = varying.start_from_sample(problem, model.variant, smaller, model.run.state.state)
+        limited = Stopping(stop.tol, jnp.where(jnp.isfinite(model.bic), stop.max_steps, 0))
+        run = varying.descend(problem, model.variant, unscored(first), limited)
         score = score_of(problem, model.variant, run.state.state, -run.state.objective)
         return Candidate(model.variant, run, model.size, score)
 
-    # In two loops, so that the sums that the starts read are freed before the steps begin.
-    return lax.map(finish, (models, lax.map(begin, models)))
+    return lax.map(finish, models)
 
 
 def fit_candidates(problem: Problem, plan: Plan) -> Candidate:

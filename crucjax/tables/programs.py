@@ -7,14 +7,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
 import crucjax as cj
 from crucjax.core.arrays import identity_like
 from crucjax.core.covariance import Covariance
 from crucjax.core.neighbors import nearest
-from crucjax.core.pytrees import add, join, take
+from crucjax.core.pooling import pool_first
+from crucjax.core.pytrees import join
 from crucjax.core.search import make_plan
 from crucjax.core.solve import least_squares, residual_sse
 from crucjax.core.span import least_squares_within, span
@@ -113,9 +113,8 @@ def _run_counted(
             return run_mixed(stats, plan, Variant(form, jnp.array(False)))
         return (run_em if task.method == "em" else run_kmeans)(stats, plan)
     own = least_squares(stats).coef
-    # Among this many neighbors some always tie in float32, and settling that is most of the cost.
-    neighbors = nearest(own.astype(jnp.float32), most)
-    pooled = lax.fori_loop(1, count, lambda t, sums: add(sums, take(stats, neighbors[:, t])), stats)
+    neighbors = nearest(own, most)
+    pooled = pool_first(stats, neighbors, count)
     if task.method == "local":
         return cj.individual(pooled)
     return least_squares_within(pooled, span(own, neighbors, feature_norms(stats)), count)

@@ -76,3 +76,17 @@ def test_squarem_settles_an_iteration_that_swings_to_and_fro():
     run = squarem.descend(step, squarem.unscored(jnp.ones(1)), stop)
     assert run.status(stop) == 0
     assert abs(run.state.state[0]) < 1e-8
+
+
+@pytest.mark.parametrize(("rival", "gives_up"), [(-1e4, True), (0.5, False), (np.inf, False)])
+def test_squarem_gives_up_only_if_the_rival_is_out_of_reach(rival, gives_up):
+    def step(state):
+        following = jnp.linspace(0.5, 0.99, SIZE) * state
+        point = squarem.Point(following, (state**2).sum(), jnp.zeros(()), jnp.int32(0))
+        return point, jnp.abs(following - state).max()
+
+    run = squarem.descend(
+        step, squarem.unscored(jnp.ones(SIZE)), stopping(1e-9, 2000, jnp.float64), rival
+    )
+    assert (run.n_steps < 10) == gives_up
+    assert (run.state.objective < 1e-10) != gives_up

@@ -9,6 +9,7 @@ from support.compare import assert_close, finite_difference, inner
 import crucjax as cj
 from crucjax.core import tree
 from crucjax.core.neighbors import nearest
+from crucjax.core.ranks import largest
 
 find = jax.jit(nearest, static_argnums=(1, 2))
 
@@ -98,3 +99,12 @@ def test_the_quick_path_equals_the_one_that_is_differentiated(path, case):
     quick = path(stats, cases.M)
     assert_close(quick.coef, plain.coef, 1e-9)
     assert quick.status == plain.status
+
+
+@pytest.mark.parametrize("count", [1, 7, 30])
+def test_scores_that_only_float64_tells_apart_are_ranked_exactly(count):
+    rng = np.random.default_rng(0)
+    levels = rng.integers(-3, 3, size=(40, 300)) + 1e-12 * rng.integers(2, size=(40, 300))
+    levels[:10], levels[10] = levels[:10].round(), -np.inf
+    found = largest(jax.numpy.asarray(levels), count)
+    assert (found == np.argsort(-levels, kind="stable")[:, :count]).all()
