@@ -20,7 +20,7 @@ import numpy as np
 from common import r
 from common.figures import panels, save
 from common.methods import ALL
-from common.options import Options, Parser, count, run
+from common.options import Options, Parser, count, positive, run
 from common.report import Row, distinct, note, progress, select, show, write_csv
 from speed import first_calls, warm
 from speed.cases import TOL, cases
@@ -32,11 +32,17 @@ def parse() -> Options:
     parser = Parser(__doc__)
     parser.option("--parts", str, PARTS, "what to measure", choices=PARTS)
     parser.option("--dtypes", str, list(TOL), "precisions of the warm part", choices=list(TOL))
-    parser.option("--repeats", count, 7, "timed runs of each warm program")
+    parser.option("--repeats", count, 7, "turns that each warm program gets")
+    parser.option("--turn", positive, 0.4, "the least seconds in a turn")
     parser.option("--methods", str, list(ALL), "methods of the first calls", choices=list(ALL))
     parser.option("--features", count, [6, 20, 50, 200], "d, in the first calls")
     return parser.parse(
-        parts=["warm", "first"], dtypes=["float64"], repeats=2, methods=["IR"], features=[3]
+        parts=["warm", "first"],
+        dtypes=["float64"],
+        repeats=2,
+        turn=0.002,
+        methods=["IR"],
+        features=[3],
     )
 
 

@@ -31,8 +31,7 @@ NOISE_STD = 0.3
 def parse() -> Options:
     parser = Parser(__doc__)
     parser.option("--parts", str, PARTS, "what to measure", choices=PARTS)
-    usual = [name for name in METHODS if name not in ("mixed", "auto")]
-    parser.option("--methods", str, usual, "methods to run", choices=METHODS)
+    parser.option("--methods", str, METHODS, "methods to run", choices=METHODS)
     sizes = {
         "M": [1000, 10_000, 100_000],
         "N": [70, 700, 7000],

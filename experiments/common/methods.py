@@ -43,6 +43,6 @@ ALL = {
         *SEVEN,
         Method("soft_local", "b", lambda key, stats, size: cj.soft_local(stats, size)),
         Method("mixed", "K", lambda key, stats, size, **more: cj.mixed(key, stats, size, **more)),
-        Method("auto", "", lambda key, stats, size: cj.auto(key, stats)),
+        Method("auto", "", lambda key, stats, size, **more: cj.auto(key, stats, **more)),
     ]
 }

@@ -17,6 +17,7 @@ from common.options import Options, require_at_most
 
 # Each thread holds a chunk of data sets in memory.
 _MOST_THREADS = 4
+_QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
 def noise_std(snr_db: float) -> float:
@@ -132,11 +133,13 @@ class Study:
 
 
 def _compile(chunk: Realization, function: Measure) -> Any:
-    """XLA's older code generator takes a third less time, and its programs are as fast here."""
+    """With these options XLA takes half the time, and programs this small are as fast."""
     lowered = jax.jit(function).lower(chunk)
+    if "XLA_FLAGS" in os.environ:
+        return lowered.compile()
     try:
-        return lowered.compile({"xla_cpu_use_fusion_emitters": False})
-    except jax.errors.JaxRuntimeError:  # a version without it
+        return lowered.compile(_QUICK)
+    except jax.errors.JaxRuntimeError:  # a version without them
         return lowered.compile()
 
 

@@ -24,9 +24,12 @@ from speed import peers
 from speed.cases import N_STARTS, draw, is_installed
 
 _EXPERIMENTS = Path(__file__).parents[1]
+_ITERATIVE = ("EM", "KM", "SVT", "mixed", "auto")
 
 
-def _first_call(name: str, model: Model, x: Any, y: Any) -> tuple[Any, float, float]:
+def _first_call(
+    name: str, model: Model, x: Any, y: Any, options: dict[str, int]
+) -> tuple[Any, float, float]:
     """In a new process: the coefficients, and the seconds of the first and second calls."""
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
@@ -34,22 +37,28 @@ def _first_call(name: str, model: Model, x: Any, y: Any) -> tuple[Any, float, fl
     size = {"K": model.n_clusters, "T": 9, "b": 0.3}.get(method.size_name)
 
     def fit() -> Any:
-        return method.fit(jax.random.key(0), cj.summarize(x, y), size).coef
+        return method.fit(jax.random.key(0), cj.summarize(x, y), size, **options).coef
 
     coef, first = clock(fit)
     return np.asarray(coef), first, clock(fit)[1]
 
 
 def by_method(options: Options) -> list[Row]:
-    """Each method's first call from rows, less its second, at each number of features."""
+    """Each method's first call from rows; and that less the second, at each number of features.
+
+    After the first number of features, iterations stop at one step. They compile all the same.
+    """
     rows = []
     for name in progress(options.methods, "First calls"):
         rows.append({"method": name})
         for size in options.features:
             model = Model(100, max(70, 2 * size), size, 5)
             sim = draw(model, options.seed)
-            _, first, second = in_new_process(_first_call, name, model, sim.x, sim.y)
-            rows[-1] |= {f"first_s d={size}": first, f"compile_s d={size}": first - second}
+            whole = size == options.features[0]
+            limit = {"max_steps": 1} if name in _ITERATIVE and not whole else {}
+            _, first, second = in_new_process(_first_call, name, model, sim.x, sim.y, limit)
+            rows[-1] |= {f"first_s d={size}": first} if whole else {}
+            rows[-1] |= {f"compile_s d={size}": first - second}
     return rows
 
 
@@ -73,7 +82,7 @@ def _em(options: Options, folder: Path) -> Row:
     """The errors are those of the coefficients."""
     model = Model(24, 30, 3, 3) if options.quick else Model(1000, 70, 20, 10)
     sim = draw(model, options.seed)
-    coef, seconds, _ = in_new_process(_first_call, "EM", model, sim.x, sim.y)
+    coef, seconds, _ = in_new_process(_first_call, "EM", model, sim.x, sim.y, {})
     theirs = peers.flexmix_starts(sim.x, sim.y, model.n_clusters, N_STARTS)
     errors = [((one - sim.coef) ** 2).sum(1).mean() for one in (coef, theirs.answer)]
     job = f"first em call, {N_STARTS} starts, {model}"

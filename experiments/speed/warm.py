@@ -22,9 +22,20 @@ def difference(ours: Any, theirs: Any) -> float:
     return float(np.max([np.linalg.norm(a - b) / np.linalg.norm(b) for a, b in pairs]))
 
 
-def _time_peer(peer: Any, inputs: list[Any]) -> tuple[Any, float]:
-    answer, seconds = clock(peer, *inputs)
+def _time(job: Any, inputs: list[Any]) -> tuple[Any, float]:
+    answer, seconds = clock(job, *inputs)
     return answer if isinstance(answer, SelfTimed) else (answer, seconds)
+
+
+def _settled(job: Any, inputs: list[Any], options: Options) -> float:
+    """Run a job for one turn, and return the median seconds of the later half of its calls.
+
+    By then its data is in the cache, and the threads of the job before have stopped spinning.
+    """
+    times = [_time(job, inputs)[1]]
+    while sum(times) < options.turn or (len(times) == 1 and times[0] < _SLOW_SECONDS):
+        times.append(_time(job, inputs)[1])
+    return float(np.median(times[len(times) // 2 :]))
 
 
 def measure(case: Case, dtype: str, options: Options) -> Row:
@@ -33,17 +44,15 @@ def measure(case: Case, dtype: str, options: Options) -> Row:
     ours = case.ours if case.eager else jax.jit(case.ours)
     # These first runs compile, check the answers and warm the caches.
     (answer, statuses), first = clock(ours, *given)
-    trials = {name: _time_peer(peer, inputs) for name, peer in case.peers.items()}
+    trials = {name: _time(peer, inputs) for name, peer in case.peers.items()}
     slow = min(seconds for _, seconds in trials.values()) > _SLOW_SECONDS
 
     times: dict[str, list[float]] = {name: [] for name in ("ours", "pass", *case.peers)}
     for _ in range(min(options.repeats, 3) if slow else options.repeats):
-        # Each side runs twice in a row and is timed the second time, when its data is in the cache
-        # and the other side's threads have stopped spinning.
-        times["ours"].append([clock(ours, *given)[1] for _ in range(2)][-1])
+        times["ours"].append(_settled(ours, given, options))
         for name, peer in case.peers.items():
-            times[name].append([_time_peer(peer, inputs)[1] for _ in range(2 - slow)][-1])
-        times["pass"].append([clock(read_once, *inputs[:2])[1] for _ in range(2)][-1])
+            times[name].append(_settled(peer, inputs, options))
+        times["pass"].append(_settled(read_once, inputs[:2], options))
     medians = {name: float(np.median(seconds)) for name, seconds in times.items()}
     fastest = min(case.peers, key=medians.__getitem__)
     low, median, high = np.quantile(np.divide(times[fastest], times["ours"]), [0, 0.5, 1])
