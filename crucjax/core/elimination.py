@@ -13,7 +13,7 @@ from crucjax.core.batching import flat_batch, map_blocks
 # Above this size LAPACK, one matrix at a time, is the faster.
 _LARGEST_ELIMINATED = 24
 # Numbers in a block: the kernel passes over them d times, so they should stay in cache.
-_BLOCK_NUMBERS = 26_000
+_BLOCK_NUMBERS = 52_000
 
 
 def block_size(n_features: int) -> int:

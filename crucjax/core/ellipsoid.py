@@ -44,15 +44,15 @@ def project(region: Ellipsoid, point: Float[Array, "M d"]) -> Float[Array, "M d"
 def _project(region: Ellipsoid, point: Array) -> tuple[Array, Array, Array]:
     """The projection, its offset from the center along the axes, and μ."""
     offset = matvec(region.axes.mT, point - region.center)
-    excess = region.curvatures * offset**2
+    excess = ratio(region.curvatures * offset**2, region.slack)
 
     # Newton's method on 1/√excess, which is concave in μ, rises to the root without overshooting.
     def newton(multiplier: Array) -> tuple[Array, Array]:
         damping = 1 / (1 + multiplier * region.curvatures)
         left = excess * damping**2
-        rate = (ratio(left, left.sum()) * region.curvatures * damping).sum()
-        overshoot = jnp.maximum(jnp.sqrt(ratio(left.sum(), region.slack)) - 1, 0)
-        return multiplier + ratio(overshoot, rate), overshoot
+        left, fall = jnp.stack([left, left * region.curvatures * damping]).sum((1, 2))
+        overshoot = jnp.maximum(jnp.sqrt(left) - 1, 0)
+        return multiplier + overshoot * ratio(left, fall), overshoot
 
     # Convergence is quadratic, so the step after this tolerance is met lands within rounding.
     stop = Stopping(jnp.array(eps(point.dtype) ** 0.7, point.dtype), jnp.int32(100))

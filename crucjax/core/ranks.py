@@ -14,6 +14,9 @@ from crucjax.core.devices import n_shards, on_each_device
 _NETWORK_LENGTH = 256
 # `largest_of_many` first keeps the best of each this many scores.
 FOLD = 16
+# The last bits of a float32, which `_roughly_largest` gives up to hold a place; and the work, in
+# scores read for each row, up to which its passes are faster than `top_k`.
+_PLACE, _PEELED = 2**10 - 1, 2**15
 
 
 def largest(scores: Float[Array, "B M"], count: int) -> Int[Array, "B T"]:
@@ -33,15 +36,16 @@ def largest(scores: Float[Array, "B M"], count: int) -> Int[Array, "B T"]:
 
 
 def largest_of_many(scores: Float[Array, "B M"], count: int) -> tuple[Array, Int[Array, "B T"]]:
-    """Like `lax.top_k`, with ties in any order, for rows whose length is a multiple of `FOLD`.
+    """Roughly `lax.top_k`, for finite float32 rows whose length is a multiple of `FOLD`.
 
+    The values are rounded up to 14 bits, and no score that is left out is above the last of them.
     The best scores lie in the sets with the best maxima, and maxima are vector operations.
     """
     maxima = functools.reduce(jnp.maximum, jnp.split(scores, FOLD, axis=1))
     members = maxima.shape[1] * jnp.arange(FOLD, dtype=jnp.int32)[None, None]
-    places = (lax.top_k(maxima, count)[1][:, :, None] + members).reshape(len(scores), -1)
+    places = (_roughly_largest(maxima, count)[1][:, :, None] + members).reshape(len(scores), -1)
     pick = functools.partial(jnp.take_along_axis, axis=1, mode="promise_in_bounds")
-    values, best = _top(pick(scores, places), count)
+    values, best = _roughly_largest(pick(scores, places), count)
     return values, pick(places, best)
 
 
@@ -63,6 +67,34 @@ def _top(scores: Array, count: int) -> tuple[Array, Array]:
     values, places = lax.top_k(scores, count)
     # One barrier around both crashes the compiler on a mesh.
     return lax.optimization_barrier(values), lax.optimization_barrier(places)
+
+
+def _roughly_largest(scores: Float[Array, "B M"], count: int) -> tuple[Array, Int[Array, "B T"]]:
+    """Of scores that are rounded up. In short rows, each pass finds the best below the last."""
+
+    def in_order(bits: Array) -> Array:  # integers that compare as the floats do; its own inverse
+        return jnp.where(bits < 0, bits ^ (2**31 - 1), bits)
+
+    def as_keys(values: Array) -> Array:
+        return in_order(lax.bitcast_convert_type(values, jnp.int32)) | _PLACE
+
+    def as_floats(keys: Array) -> Array:
+        return lax.bitcast_convert_type(in_order(keys | _PLACE), jnp.float32)
+
+    length = scores.shape[1]
+    if length > _PLACE + 1 or length * count > _PEELED:
+        values, places = _top(scores, count)
+        return as_floats(as_keys(values)), places
+    keys = (
+        lax.optimization_barrier(as_keys(scores)).T - jnp.arange(length, dtype=jnp.int32)[:, None]
+    )
+
+    def peel(last: Array, _: None) -> tuple[Array, Array]:
+        best = jnp.where(keys < last[None], keys, -(2**31)).max(0)
+        return best, best
+
+    best = lax.scan(peel, jnp.full_like(keys[0], 2**31 - 1), length=count)[1].T
+    return as_floats(best), _PLACE - (best & _PLACE)
 
 
 def _by_network(scores: Float[Array, "B M"]) -> Int[Array, "B M"]:

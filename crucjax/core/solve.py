@@ -38,11 +38,12 @@ class Solution:
 
 def least_squares(stats: Stats, ridge: Array | None = None) -> Solution:
     """Minimize each group's squared error, plus `ridge·‖h‖²`."""
-    gram, count = stats.gram, stats.count
-    if ridge is not None:
-        gram = gram + ridge * identity_like(gram)
-        count = jnp.where(ridge > 0, jnp.inf, count)
-    return _solve(Stats(gram, stats.moment, stats.energy, count))
+    # Each block adds its own ridge, which saves a copy of all the matrices.
+    return _solve(stats, None if ridge is None else jnp.zeros_like(stats.count) + ridge)
+
+
+def _with_ridge(gram: Array, ridge: Float[Array, " B"] | None) -> Array:
+    return gram if ridge is None else gram + ridge[:, None, None] * identity_like(gram)
 
 
 @flat_batch
@@ -78,17 +79,20 @@ def degrees_of_freedom(stats: Stats, own: Solution) -> Float[Array, " B"]:
 
 
 @jax.custom_jvp
-def _solve(stats: Stats) -> Solution:
-    return _solve_batch(stats)
+def _solve(stats: Stats, ridge: Array | None) -> Solution:
+    return _solve_batch(stats, ridge)
 
 
 @_solve.defjvp
-def _solve_jvp(primals: tuple[Stats], tangents: tuple[Stats]) -> tuple[Solution, Solution]:
+def _solve_jvp(
+    primals: tuple[Stats, Array], tangents: tuple[Stats, Array]
+) -> tuple[Solution, Solution]:
     """Golub and Pereyra's derivative of the pseudo-inverse, in terms of the outputs alone.
 
     No factorization is differentiated, so it is finite at repeated eigenvalues, to any order.
     """
-    out, d_gram, d_moment = _solve(*primals), tangents[0].gram, tangents[0].moment
+    out, d_moment = _solve(*primals), tangents[0].moment
+    d_gram = _with_ridge(tangents[0].gram, tangents[1])
     d_coef = matvec(out.inverse, d_moment - matvec(d_gram, out.coef))
     d_coef += matvec(out.null, matvec(d_gram, matvec(out.inverse, out.coef)))
     d_left = matmul(out.inverse, d_gram)
@@ -121,11 +125,13 @@ def is_clearly_regular(determinant: Array, size: int) -> Array:
 
 
 @flat_batch
-def _solve_batch(stats: Stats) -> Solution:
-    return map_blocks(_solve_block, block_size(stats.n_features), stats)
+def _solve_batch(stats: Stats, ridge: Array | None) -> Solution:
+    return map_blocks(_solve_block, block_size(stats.n_features), stats, ridge)
 
 
-def _solve_block(stats: Stats) -> Solution:
+def _solve_block(stats: Stats, ridge: Array | None) -> Solution:
+    count = stats.count if ridge is None else jnp.where(ridge > 0, jnp.inf, stats.count)
+    stats = Stats(_with_ridge(stats.gram, ridge), stats.moment, stats.energy, count)
     size = stats.n_features
     norms = jnp.sqrt(diagonal(stats.gram))
     scale, absent = ratio(1, norms), norms == 0

@@ -9,7 +9,7 @@ from support.compare import assert_close, finite_difference, inner
 import crucjax as cj
 from crucjax.core import tree
 from crucjax.core.neighbors import nearest
-from crucjax.core.ranks import largest
+from crucjax.core.ranks import largest, largest_of_many
 
 find = jax.jit(nearest, static_argnums=(1, 2))
 
@@ -108,3 +108,17 @@ def test_scores_that_only_float64_tells_apart_are_ranked_exactly(count):
     levels[:10], levels[10] = levels[:10].round(), -np.inf
     found = largest(jax.numpy.asarray(levels), count)
     assert (found == np.argsort(-levels, kind="stable")[:, :count]).all()
+
+
+@pytest.mark.parametrize("length", [16 * 40, 16 * 1024, 16 * 1025], ids=["short", "limit", "long"])
+@pytest.mark.parametrize("scale", [1, 1e-5])
+def test_no_score_that_the_screen_leaves_out_is_above_its_bound(length, scale):
+    rng = np.random.default_rng(0)
+    offsets = np.array([-1, 0, 1])[:, None]
+    scores = (offsets + scale * rng.normal(size=(3, length))).astype(np.float32)
+    scores = np.vstack([scores, 0 * scores[:1]])
+    values, places = map(np.asarray, jax.jit(largest_of_many, static_argnums=1)(scores, 12))
+    for row, bounds, found in zip(scores, values, places, strict=True):
+        assert len(set(found)) == 12
+        assert (row[found] <= bounds).all() and np.delete(row, found).max() <= bounds[-1]
+        np.testing.assert_allclose(bounds, -np.sort(-row)[:12], rtol=2**-13, atol=1e-38)
