@@ -54,7 +54,7 @@ def grow(method: Method, sizes: dict[str, int], options: Options) -> Row:
     data = (sim.x, sim.y) if method is SUMMARIZE else cj.summarize(sim.x, sim.y)
     function = partial(method.fit, size=sizes.get(method.size_name))
     program = jax.jit(function).lower(key, data).compile()
-    fit = program(key, data)
+    fit = jax.block_until_ready(program(key, data))  # or the first timed run would wait for it
     low, median, high = np.quantile(
         [clock(program, key, data)[1] for _ in range(options.repeats)], [0, 0.5, 1]
     )
