@@ -65,12 +65,24 @@ def test_four_devices(kind, names):
     check(report, names, 4)
 
 
-def test_two_processes_on_loopback():
+def in_two_processes(job, *arguments):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
+    return finish(*(start(job, port, rank, *arguments) for rank in range(2)))
+
+
+def test_two_processes_on_loopback():
     names = ["collective", "em", "kmeans", "mixed", "svt"]
-    for report in finish(*(start("process", port, rank, *names) for rank in range(2))):
+    for report in in_two_processes("process", *names):
         check(report, names, 2)
+
+
+def test_arguments_that_differ_between_processes_are_refused_in_both():
+    for report in in_two_processes("mistakes"):
+        *values, shapes = report["errors"]
+        assert all("not sharded differs" in str(error) for error in values), values
+        assert "different shapes" in shapes
+        assert report["gap"] < 1e-10
 
 
 def test_a_sharded_gradient_equals_one_devices():

@@ -6,10 +6,13 @@ would gather all groups for those. They go through `on_each_device`.
 """
 
 import functools
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
+from jax.experimental import multihost_utils
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
 T = TypeVar("T")
@@ -37,6 +40,38 @@ def on_each_device(function: Callable[..., T], *args: Any) -> T:
     return jax.shard_map(function, mesh=mesh, in_specs=parts, out_specs=parts, check_vma=False)(
         *args
     )
+
+
+def check_processes_agree(leaves: Sequence[Any]) -> None:
+    """Raise in every process unless all pass the same shapes, and the same unsharded arrays.
+
+    Beside an array that spans processes, JAX takes that for granted, and mixes what differs.
+    """
+    arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array | np.ndarray)]
+    spread = [a for a in arrays if isinstance(a, jax.Array) and not a.is_fully_addressable]
+    taking_part = {device.process_index for array in spread for device in array.devices()}
+    if len(taking_part) < jax.process_count():  # the others would never answer
+        return
+    shapes, values = zlib.crc32(repr([array.shape for array in arrays]).encode()), 0
+    for array in arrays:
+        if getattr(array, "is_fully_addressable", True):
+            is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+            plain = jax.random.key_data(array) if is_key else array
+            values = zlib.crc32(np.asarray(plain).tobytes(), values)
+    with jax.set_mesh(None):
+        digests = multihost_utils.process_allgather(np.array([shapes, values], np.uint32))
+    other_shapes, other_values = (digests != digests[0]).any(0)
+    if other_shapes:
+        raise ValueError(
+            "The processes passed arrays of different shapes. Give each as many groups and rows, "
+            "and fill up with empty ones."
+        )
+    if other_values:
+        raise ValueError(
+            "An argument that is not sharded differs between the processes. Use the same key and "
+            "settings in all. Shard a process's own rows with "
+            "jax.make_array_from_process_local_data."
+        )
 
 
 def with_any_mesh(function: Callable[..., T]) -> Callable[..., T]:

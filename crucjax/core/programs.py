@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 import jax
 
 from crucjax.core.checks import is_traced
-from crucjax.core.devices import with_any_mesh
+from crucjax.core.devices import check_processes_agree, with_any_mesh
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -33,6 +33,7 @@ def program(*static: str) -> Callable[[F], F]:
             # Under `jit` every operation gives a traced result, even if no argument is traced.
             if any(map(is_traced, leaves)) or is_traced(jax.device_put(0)):
                 return nested(*args, **named)
+            check_processes_agree(leaves)
             size = max(getattr(leaf, "size", 0) for leaf in leaves)
             return quick_jit(nested, static, size)(*args, **named)
 

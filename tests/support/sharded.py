@@ -64,8 +64,8 @@ def devices(kind, *names):
     compare(names, lambda array: jax.device_put(array, NamedSharding(mesh, PartitionSpec("g"))))
 
 
-def process(port, rank, *names):
-    """One of two processes on loopback, which hands JAX only its own half of the groups."""
+def join(port, rank):
+    """Become one of two processes on loopback; return what hands JAX only its half of an array."""
     address = f"127.0.0.1:{port}"
     jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
     sharding = NamedSharding(jax.make_mesh((2,), ("g",)), PartitionSpec("g"))
@@ -73,7 +73,39 @@ def process(port, rank, *names):
     def spread(array):
         return jax.make_array_from_process_local_data(sharding, np.split(array, 2)[int(rank)])
 
-    compare(names, spread)
+    return spread
+
+
+def process(port, rank, *names):
+    compare(names, join(port, rank))
+
+
+def mistakes(port, rank):
+    """Print the errors for arguments that differ by process, and the gap of right predictions."""
+    spread, rank = join(port, rank), int(rank)
+    x, y, _ = rows()
+    stats = cj.summarize(spread(x), spread(y))
+    fit, whole = cj.individual(stats), cj.individual(cj.summarize(x, y))
+    expected, groups = np.asarray(cj.predict(whole, x))[:, 0], np.arange(M)
+    mine = np.split(groups, 2)[rank]
+
+    def error(function, *arguments):
+        try:
+            function(*arguments)
+        except ValueError as raised:
+            return str(raised)
+
+    errors = [
+        error(cj.predict, fit, x[mine, 0], mine),
+        error(cj.em, jax.random.key(rank), stats, K),
+        error(cj.summarize, spread(x), y + rank),
+        error(cj.summarize, spread(x[rank * 2 :]), spread(y[rank * 2 :])),
+    ]
+    shared = cj.predict(fit, x[:, 0], groups).addressable_shards[0]
+    with jax.set_mesh(stats.gram.sharding.mesh):
+        own = cj.predict(fit, spread(x)).addressable_shards[0].data
+    gaps = np.asarray(shared.data) - expected[shared.index], np.asarray(own)[:, 0] - expected[mine]
+    print(json.dumps({"errors": errors, "gap": max(np.abs(gap).max() for gap in gaps)}))
 
 
 def gradient():
@@ -94,4 +126,5 @@ def gradient():
 
 
 if __name__ == "__main__":
-    {"devices": devices, "process": process, "gradient": gradient}[sys.argv[1]](*sys.argv[2:])
+    jobs = {"devices": devices, "process": process, "mistakes": mistakes, "gradient": gradient}
+    jobs[sys.argv[1]](*sys.argv[2:])
