@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
-from crucjax.tables.layout import Floats
+from crucjax.tables.design.columns import Floats
 from crucjax.tables.messages import option, plural, printable
 from crucjax.tables.options import METHODS
 

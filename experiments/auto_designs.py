@@ -12,12 +12,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common.designs import DESIGNS, Design
 from common.figures import BAND, curve, panels, save
 from common.options import Options, Parser, count, decibels, run
 from common.report import Row, count_statuses, mean_and_se, progress, select, show, write_csv
 from common.simulation import noise_std
 from jax import Array
+from snr.designs import DESIGNS, Design
 
 import crucjax as cj
 

@@ -8,9 +8,9 @@ Writes noise_sweep.png and best_neighbors.png from noise_sweep.csv, and em_outag
 from common.options import run
 from common.report import Row, cell, distinct, select, show, write_csv
 from common.simulation import Model
-from common.sweep import sweep
-from common.sweep_figures import draw_best_neighbors, draw_errors, draw_outage
-from common.sweep_options import parse
+from snr.figures import draw_best_neighbors, draw_errors, draw_outage
+from snr.options import parse
+from snr.sweep import sweep
 
 
 def show_errors(errors: list[Row], design: str) -> None:

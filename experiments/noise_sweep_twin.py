@@ -11,7 +11,7 @@ from itertools import product
 
 import numpy as np
 from common.options import Options
-from common.sweep_options import parse
+from snr.options import parse
 from speed import numpy_clusters as clusters
 from speed import numpy_twin as twin
 from speed.numpy_twin import Floats

@@ -9,11 +9,11 @@ ranking_features.csv, and ranking_splits.csv.
 from pathlib import Path
 
 import numpy as np
-from common import protocol, queries
 from common.figures import leave_out_outliers, panels, save
 from common.options import Options, Parser, at_least, count, finite, positive, run
 from common.report import Row, distinct, select, show, write_csv
-from common.spectrum import check_features
+from letor import protocol, queries
+from letor.spectrum import check_features
 
 import crucjax as cj
 

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-from common import queries
 from common.figures import BAND, curve, leave_out_outliers, log_x, panels, save
 from common.methods import SEVEN
 from common.options import (
@@ -37,6 +36,7 @@ from common.report import (
 from common.simulation import Model, noise_std
 from common.timing import Timer
 from jax import Array
+from letor import queries
 
 import crucjax as cj
 

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from support.quick import QUICK_FLAGS
 
-from crucjax.core.programs import open_options
+from crucjax.jaxutil.compile import open_options
 
 # Nearly all of the tests' time is compilation, which these flags make four times faster. XLA reads
 # them once, so they can be removed again: tests that start a process run as a user's would. Set

@@ -16,7 +16,7 @@ from crucjax.tables import comparison, fitting
 from crucjax.tables.messages import progress
 from crucjax.tables.model import Model, load
 from crucjax.tables.options import ReadOptions
-from crucjax.tables.output import make_frame, replacing, to_json, write_csv
+from crucjax.tables.write.export import make_frame, replacing, to_json, write_csv
 
 _SHARED = ("group", "target", "features", "seed", "weights", "categorical", "group_intercepts")
 

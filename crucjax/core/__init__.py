@@ -1,1 +1,1 @@
-"""Pure JAX numerics that every method shares."""
+"""The vocabulary: rows summed into `Stats`, and the `Fit` that every method returns."""

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from crucjax.core import checks
-from crucjax.core.arrays import dot, matvec
-from crucjax.core.programs import program
-from crucjax.core.pytrees import record
+from crucjax.jaxutil import checks
+from crucjax.jaxutil.arrays import dot, matvec
+from crucjax.jaxutil.compile import program
+from crucjax.jaxutil.pytrees import record
 
 
 @record

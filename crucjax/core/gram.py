@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from crucjax.core.arrays import dot, matmul
-from crucjax.core.batching import apart, flat_batch, map_blocks
 from crucjax.core.stats import Stats
+from crucjax.jaxutil.arrays import dot, matmul
+from crucjax.jaxutil.batching import apart, flat_batch, map_blocks
 
 # Products are written out for at least this many groups, of at most this many rows and columns.
 _MANY, _ROWS, _COLUMNS = 32, 96, 32

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from crucjax.core import checks
-from crucjax.core.arrays import at_least, diagonal, dot, matvec
-from crucjax.core.programs import program
-from crucjax.core.pytrees import add, record
+from crucjax.jaxutil import checks
+from crucjax.jaxutil.arrays import at_least, diagonal, dot, matvec
+from crucjax.jaxutil.compile import program
+from crucjax.jaxutil.pytrees import add, record
 
 
 @record

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
-from crucjax.core.checks import is_traced
+from crucjax.jaxutil.checks import is_traced
 
 
 class Status(enum.IntEnum):

@@ -11,10 +11,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from crucjax.core import checks, products
-from crucjax.core.batching import shortcut
-from crucjax.core.programs import program
+from crucjax.core import gram
 from crucjax.core.stats import Stats
+from crucjax.jaxutil import checks
+from crucjax.jaxutil.batching import shortcut
+from crucjax.jaxutil.compile import program
 
 # The most rows in a tile.
 _LONGEST_TILE = 512
@@ -113,7 +114,7 @@ def _summarize(
         weights = weights.astype(dtype)
         weights = jnp.where(weights < 0, jnp.nan, weights)
     if groups is None:
-        return products.sums(x, y, weights)
+        return gram.sums(x, y, weights)
     return _sum_long(x, y, groups, order, weights, n_groups)
 
 
@@ -122,7 +123,7 @@ def _sum_long(
 ) -> Stats:
     """Deal the rows into equal tiles of one group each, and add up the tiles' sums."""
     if len(y) == 0:
-        return products.sums(x.reshape(n_groups, 0, x.shape[-1]), y.reshape(n_groups, 0), None)
+        return gram.sums(x.reshape(n_groups, 0, x.shape[-1]), y.reshape(n_groups, 0), None)
     groups = groups.astype(int)
     outside = (groups < 0) | (groups >= n_groups)
     groups = jnp.where(outside, 0, groups).astype(jnp.int32)
@@ -138,7 +139,7 @@ def _sum_at_once(x: Array, y: Array, weights: Array | None, order: Array, counts
     """For derivatives. With tiles of half an average group, memory is of the order of the rows'."""
     tiles = _Tiles(order, counts, -(-len(y) // (2 * len(counts))))
     numbers = jnp.arange(tiles.most, dtype=jnp.int32)
-    owners, sums = tiles.sum(products.plain_sums, numbers, x, y, weights)
+    owners, sums = tiles.sum(gram.plain_sums, numbers, x, y, weights)
     return jax.tree.map(
         lambda leaf: jax.ops.segment_sum(leaf, owners, len(counts), indices_are_sorted=True), sums
     )
@@ -148,11 +149,11 @@ def _sum_in_blocks(x: Array, y: Array, weights: Array | None, order: Array, coun
     """A few tiles at a time, which stay in the cache; most groups fit in one tile."""
     average, size = -(-len(y) // len(counts)), x.shape[1]
     tiles = _Tiles(order, counts, min(average + math.isqrt(average), _LONGEST_TILE))
-    block = min(tiles.most, max(1, products.BLOCK_NUMBERS // (size * (tiles.length + size))))
+    block = min(tiles.most, max(1, gram.BLOCK_NUMBERS // (size * (tiles.length + size))))
 
     def add_block(number: Array, stats: Stats) -> Stats:
         numbers = number * block + jnp.arange(block, dtype=jnp.int32)
-        owners, sums = tiles.sum(products.block_sums, numbers, x, y, weights)
+        owners, sums = tiles.sum(gram.block_sums, numbers, x, y, weights)
         return jax.tree.map(lambda whole, part: whole.at[owners].add(part), stats, sums)
 
     shapes = (size, size), (size,), (), ()

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from crucjax.core.arrays import diagonal, matmul
-from crucjax.core.partial import Columns, keep_columns
-from crucjax.core.population import Belief, Population, fit_centers
-from crucjax.core.reduced import Reduced
-from crucjax.core.solve import least_squares
 from crucjax.core.stats import Stats
+from crucjax.jaxutil.arrays import diagonal, matmul
+from crucjax.linalg.lstsq import least_squares
+from crucjax.linalg.partial_out import Columns, keep_columns
+from crucjax.methods.mixed.posterior import Belief, Population, fit_centers
+from crucjax.methods.mixed.sqrt_stats import Reduced
 
 
 def center_std_error(

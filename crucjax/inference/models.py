@@ -6,18 +6,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from crucjax.core import checks
-from crucjax.core.arrays import eps, matmul, ratio
 from crucjax.core.fit import Fit
-from crucjax.core.mixture import ClusteredFit
-from crucjax.core.population import Belief, Population, infer
-from crucjax.core.pytrees import repeat
-from crucjax.core.reduced import Reduced, reduce
 from crucjax.core.stats import Stats, check_stats
-from crucjax.methods.em import EMFit
-from crucjax.methods.kmeans import KMeansFit
-from crucjax.methods.mixed import MixedFit
-from crucjax.methods.svt import SVTFit
+from crucjax.jaxutil import checks
+from crucjax.jaxutil.arrays import eps, matmul, ratio
+from crucjax.jaxutil.pytrees import repeat
+from crucjax.methods.mixed.mixed import MixedFit
+from crucjax.methods.mixed.posterior import Belief, Population, infer
+from crucjax.methods.mixed.sqrt_stats import Reduced, reduce
+from crucjax.methods.mixture.em import EMFit
+from crucjax.methods.mixture.kmeans import KMeansFit
+from crucjax.methods.mixture.state import ClusteredFit
+from crucjax.methods.svt.svt import SVTFit
 from crucjax.selection.auto import AutoFit
 
 # Each round cuts the error of a group's noise variance to at most d/(ν + n) of what it was.

@@ -5,23 +5,23 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from crucjax.core.arrays import matmul
 from crucjax.core.fit import Fit
-from crucjax.core.kernel import kernel_pool
-from crucjax.core.mixture import ClusteredFit
-from crucjax.core.population import Population
-from crucjax.core.programs import program
-from crucjax.core.pytrees import add, join, record, take
-from crucjax.core.solve import least_squares
 from crucjax.core.stats import Stats, total
 from crucjax.core.status import Status, flag, worst
 from crucjax.inference.models import belief, check_fit, populations, reduce_near
+from crucjax.jaxutil.arrays import matmul
+from crucjax.jaxutil.compile import program
+from crucjax.jaxutil.pytrees import add, join, record, take
+from crucjax.linalg.lstsq import least_squares
 from crucjax.methods.collective import CollectiveFit
-from crucjax.methods.curds_whey import CurdsWheyFit, run_curds_whey
 from crucjax.methods.individual import IndividualFit, individual
-from crucjax.methods.local import LocalFit, run_local
-from crucjax.methods.soft_local import SoftLocalFit
-from crucjax.methods.svt import SVTFit
+from crucjax.methods.mixed.posterior import Population
+from crucjax.methods.mixture.state import ClusteredFit
+from crucjax.methods.neighbors.curds_whey import CurdsWheyFit, run_curds_whey
+from crucjax.methods.neighbors.kernel_pooling import kernel_pool
+from crucjax.methods.neighbors.local import LocalFit, run_local
+from crucjax.methods.neighbors.soft_local import SoftLocalFit
+from crucjax.methods.svt.svt import SVTFit
 
 
 @record

@@ -8,10 +8,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from crucjax.core import checks
-from crucjax.core.arrays import matmul, matvec, ratio
 from crucjax.core.fit import Fit
-from crucjax.core.partial import (
+from crucjax.core.stats import Stats, check_stats, total
+from crucjax.core.status import worst
+from crucjax.inference.uncertainty import Uncertainty
+from crucjax.jaxutil import checks
+from crucjax.jaxutil.arrays import matmul, matvec, ratio
+from crucjax.jaxutil.compile import program
+from crucjax.jaxutil.pytrees import record
+from crucjax.linalg.lstsq import least_squares
+from crucjax.linalg.partial_out import (
     Columns,
     Partial,
     check_columns,
@@ -21,12 +27,6 @@ from crucjax.core.partial import (
     partial_out,
     subtract,
 )
-from crucjax.core.programs import program
-from crucjax.core.pytrees import record
-from crucjax.core.solve import least_squares
-from crucjax.core.stats import Stats, check_stats, total
-from crucjax.core.status import worst
-from crucjax.inference.uncertainty import Uncertainty
 
 F = TypeVar("F", bound=Fit)
 

@@ -5,21 +5,21 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from crucjax.core import checks
-from crucjax.core.arrays import diagonal, dot, eps, identity_like, matmul, matvec
 from crucjax.core.fit import Fit, predict
-from crucjax.core.mixture import ClusteredFit
-from crucjax.core.population import Belief, Population, doubt, fit_centers
-from crucjax.core.programs import program
-from crucjax.core.pytrees import record, take
-from crucjax.core.reduced import Reduced
-from crucjax.core.solve import degrees_of_freedom, least_squares, residual_sse
 from crucjax.core.stats import Stats, total
 from crucjax.core.status import Status, flag, worst
 from crucjax.inference.center_errors import center_std_error
 from crucjax.inference.models import belief, check_fit, populations, reduce_near
+from crucjax.jaxutil import checks
+from crucjax.jaxutil.arrays import diagonal, dot, eps, identity_like, matmul, matvec
+from crucjax.jaxutil.compile import program
+from crucjax.jaxutil.pytrees import record, take
+from crucjax.linalg.lstsq import degrees_of_freedom, least_squares, residual_sse
 from crucjax.methods.collective import CollectiveFit
 from crucjax.methods.individual import IndividualFit
+from crucjax.methods.mixed.posterior import Belief, Population, doubt, fit_centers
+from crucjax.methods.mixed.sqrt_stats import Reduced
+from crucjax.methods.mixture.state import ClusteredFit
 
 
 @record

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from crucjax.core.arrays import eps, matmul, ratio
-from crucjax.core.batching import flat_batch
-from crucjax.core.elimination import eliminate
-from crucjax.core.pytrees import record
+from crucjax.jaxutil.arrays import eps, matmul, ratio
+from crucjax.jaxutil.batching import flat_batch
+from crucjax.jaxutil.pytrees import record
+from crucjax.linalg.gauss_jordan import eliminate
 
 _eliminate = flat_batch(eliminate)
 

@@ -11,10 +11,11 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
-from crucjax.core import anderson, checks
-from crucjax.core.arrays import eps, ratio
-from crucjax.core.pytrees import record
 from crucjax.core.status import Status, flag, worst
+from crucjax.iterate import anderson
+from crucjax.jaxutil import checks
+from crucjax.jaxutil.arrays import eps, ratio
+from crucjax.jaxutil.pytrees import record
 
 S = TypeVar("S")
 P = TypeVar("P")

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from crucjax.core.arrays import ratio
-from crucjax.core.driver import Run, Stopping, begin, iterate
-from crucjax.core.pytrees import record, select
+from crucjax.iterate.fixed_point import Run, Stopping, begin, iterate
+from crucjax.jaxutil.arrays import ratio
+from crucjax.jaxutil.pytrees import record, select
 
 S = TypeVar("S")
 

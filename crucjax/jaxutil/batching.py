@@ -10,8 +10,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
-from crucjax.core.devices import n_shards, on_each_device
-from crucjax.core.pytrees import add, put
+from crucjax.jaxutil.pytrees import add, put
+from crucjax.jaxutil.sharding import n_shards, on_each_device
 
 S = TypeVar("S")
 T = TypeVar("T")

@@ -7,8 +7,8 @@ from typing import Any, TypeVar, cast
 
 import jax
 
-from crucjax.core.checks import is_traced
-from crucjax.core.devices import check_processes_agree, with_any_mesh
+from crucjax.jaxutil.checks import is_traced
+from crucjax.jaxutil.sharding import check_processes_agree, with_any_mesh
 
 F = TypeVar("F", bound=Callable[..., Any])
 

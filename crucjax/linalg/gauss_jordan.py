@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from crucjax.core.arrays import diagonal, matmul
-from crucjax.core.batching import flat_batch, map_blocks
+from crucjax.jaxutil.arrays import diagonal, matmul
+from crucjax.jaxutil.batching import flat_batch, map_blocks
 
 # Above this size LAPACK, one matrix at a time, is the faster.
 _LARGEST_ELIMINATED = 24

@@ -5,8 +5,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from crucjax.core.arrays import eps, ratio
-from crucjax.core.batching import flat_batch, map_blocks
+from crucjax.jaxutil.arrays import eps, ratio
+from crucjax.jaxutil.batching import flat_batch, map_blocks
 
 # Above this size LAPACK, one matrix at a time, is the faster.
 _LARGEST_ROTATED = 8

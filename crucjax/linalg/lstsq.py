@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from crucjax.core.arrays import diagonal, dot, eps, identity_like, matmul, matvec, ratio
-from crucjax.core.batching import flat_batch, map_blocks, redo
-from crucjax.core.elimination import block_size, eliminate
-from crucjax.core.pytrees import record
 from crucjax.core.stats import Stats
 from crucjax.core.status import Status, flag, worst
+from crucjax.jaxutil.arrays import diagonal, dot, eps, identity_like, matmul, matvec, ratio
+from crucjax.jaxutil.batching import flat_batch, map_blocks, redo
+from crucjax.jaxutil.pytrees import record
+from crucjax.linalg.gauss_jordan import block_size, eliminate
 
 
 @record

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from crucjax.core.arrays import diagonal, dot, eps, identity_like, matmul, matvec
-from crucjax.core.pytrees import record
-from crucjax.core.solve import Solution, least_squares
 from crucjax.core.stats import Stats, total
 from crucjax.core.status import Status, flag, worst
+from crucjax.jaxutil.arrays import diagonal, dot, eps, identity_like, matmul, matvec
+from crucjax.jaxutil.pytrees import record
+from crucjax.linalg.lstsq import Solution, least_squares
 
 Columns = tuple[int, ...]
 

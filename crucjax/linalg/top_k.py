@@ -7,8 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from crucjax.core.batching import redo
-from crucjax.core.devices import n_shards, on_each_device
+from crucjax.jaxutil.batching import redo
+from crucjax.jaxutil.sharding import n_shards, on_each_device
 
 # Rows up to this long can go through a sorting network, with their places in the scores' last bits.
 _NETWORK_LENGTH = 256

@@ -1,1 +1,1 @@
-"""One estimator a file, each a pure function from `Stats` to a fit."""
+"""The estimators, each a pure function from `Stats` to a fit. A family has a folder."""

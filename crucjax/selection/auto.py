@@ -9,20 +9,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from crucjax.core import varying
-from crucjax.core.arrays import matmul
-from crucjax.core.batching import shortcut
-from crucjax.core.covariance import Covariance
-from crucjax.core.driver import fixed_point
-from crucjax.core.mixture import ClusteredFit
-from crucjax.core.population import Population
-from crucjax.core.programs import program
-from crucjax.core.pytrees import record, take
-from crucjax.core.sampling import is_many, sample
-from crucjax.core.search import Plan, make_plan
 from crucjax.core.stats import Stats, check_stats
 from crucjax.core.status import Status, flag, worst
-from crucjax.core.varying import Problem, Variant
+from crucjax.iterate.fixed_point import fixed_point
+from crucjax.jaxutil.arrays import matmul
+from crucjax.jaxutil.batching import shortcut
+from crucjax.jaxutil.compile import program
+from crucjax.jaxutil.pytrees import record, take
+from crucjax.methods.mixed import step
+from crucjax.methods.mixed.covariance import Covariance
+from crucjax.methods.mixed.posterior import Population
+from crucjax.methods.mixed.step import Problem, Variant
+from crucjax.methods.mixture.restarts import Plan, make_plan
+from crucjax.methods.mixture.state import ClusteredFit
+from crucjax.methods.mixture.subsample import is_many, sample
 from crucjax.selection.candidates import (
     Candidate,
     fit_candidates,
@@ -111,14 +111,14 @@ def auto(
 
 @program()
 def _auto(stats: Stats, plan: Plan) -> AutoFit:
-    problem = varying.prepare(stats, plan.common, standardized=True)
+    problem = step.prepare(stats, plan.common, standardized=True)
     slots, used, chosen = _choose(*lax.stop_gradient((stats, problem, plan)))
 
     def evaluate(carry: tuple[Array, Array], item: tuple[Candidate, Array]) -> tuple[Any, Any]:
         model, weight = item
         variant, run = model.variant, model.run
         status, state = run.status(plan.stop), run.state.state.in_order()
-        state = fixed_point(varying.update, (problem, variant), state, status == 0, plan.stop)
+        state = fixed_point(step.update, (problem, variant), state, status == 0, plan.stop)
         coef, memberships, log_likelihood = state.outcome(problem, variant)
         score = score_of(problem, variant, state, log_likelihood)
         results = coef, score, worst(status, run.state.status), state.population(problem, variant)
@@ -169,7 +169,7 @@ def _choose(stats: Stats, problem: Problem, plan: Plan) -> tuple[Array, Array, C
     searched = problem
     if is_many(stats):
         few = sample(plan.key, stats, problem.data)
-        searched = varying.prepare(few, plan.common, standardized=True)
+        searched = step.prepare(few, plan.common, standardized=True)
     candidates = fit_candidates(searched, plan.loosened() if is_many(stats) else plan)
     # The weights depend on the first slot's BIC even where that model has none.
     rough = weigh(searched, candidates.bic)

@@ -7,16 +7,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from crucjax.core import varying
-from crucjax.core.covariance import Covariance
-from crucjax.core.criteria import bic
-from crucjax.core.driver import Run, Stopping
-from crucjax.core.mixture import Mixture
-from crucjax.core.pytrees import put, record, repeat, select, take
-from crucjax.core.search import Plan, search
-from crucjax.core.squarem import Point, unscored
-from crucjax.core.varying import Problem, State, Variant
-from crucjax.methods.em import descend_em
+from crucjax.iterate.fixed_point import Run, Stopping
+from crucjax.iterate.squarem import Point, unscored
+from crucjax.jaxutil.pytrees import put, record, repeat, select, take
+from crucjax.methods.mixed import step
+from crucjax.methods.mixed.covariance import Covariance
+from crucjax.methods.mixed.step import Problem, State, Variant
+from crucjax.methods.mixture.criteria import bic
+from crucjax.methods.mixture.em import descend_em
+from crucjax.methods.mixture.restarts import Plan, search
+from crucjax.methods.mixture.state import Mixture
 from crucjax.selection.weights import ONE_CLUSTER, model_weights
 
 # Sizes past the best so far that `em` still tries.
@@ -64,9 +64,9 @@ def refit(problem: Problem, smaller: Problem, models: Candidate, stop: Stopping)
     """Fit all groups, from the centers of models of a sample. Those with no BIC take no step."""
 
     def finish(model: Candidate) -> Candidate:
-        first = varying.start_from_sample(problem, model.variant, smaller, model.run.state.state)
+        first = step.start_from_sample(problem, model.variant, smaller, model.run.state.state)
         limited = Stopping(stop.tol, jnp.where(jnp.isfinite(model.bic), stop.max_steps, 0))
-        run = varying.descend(problem, model.variant, unscored(first), limited)
+        run = step.descend(problem, model.variant, unscored(first), limited)
         score = score_of(problem, model.variant, run.state.state, -run.state.objective)
         return Candidate(model.variant, run, model.size, score)
 
@@ -84,16 +84,14 @@ def fit_candidates(problem: Problem, plan: Plan) -> Candidate:
         slot, finishing = turn % _N_CANDIDATES, turn >= _N_CANDIDATES
         variant, size, wanted = _propose(slot, table, path_scores)
         clusters = take(path, size - 1)
-        state = varying.start(
-            problem, variant, clusters.centers(problem.data), clusters.proportions
-        )
+        state = step.start(problem, variant, clusters.centers(problem.data), clusters.proportions)
         fresh = Candidate(variant, unscored(state), size, table.bic[slot])
         model = select(finishing, take(table, slot), fresh)
         wanted = jnp.where(finishing, (slot == 0) | (weigh(problem, table.bic)[slot] > 0), wanted)
 
         stop = select(finishing, plan.stop, plan.loosened().stop)
         stop = Stopping(stop.tol, jnp.where(wanted, stop.max_steps, 0))
-        run = varying.descend(problem, model.variant, model.run, stop)
+        run = step.descend(problem, model.variant, model.run, stop)
         score = score_of(problem, model.variant, run.state.state, -run.state.objective)
         # A fit that lost a cluster is a smaller model, which has a place of its own.
         valid = jnp.where(finishing, jnp.isfinite(model.bic), wanted)
@@ -103,7 +101,7 @@ def fit_candidates(problem: Problem, plan: Plan) -> Candidate:
         )
 
     exact, first = Variant.of(Covariance.NONE), take(path, 0)
-    state = varying.start(problem, exact, first.centers(problem.data), first.proportions)
+    state = step.start(problem, exact, first.centers(problem.data), first.proportions)
     blank = Candidate(exact, unscored(state), jnp.int32(0), jnp.full_like(path_scores[0], jnp.inf))
     return lax.fori_loop(0, 2 * _N_CANDIDATES, fit_next, repeat(blank, _N_CANDIDATES))
 

@@ -9,26 +9,26 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from crucjax.core import checks
-from crucjax.core.arrays import dot, matvec, ratio
-from crucjax.core.covariance import Covariance
-from crucjax.core.driver import Stopping, stopping
 from crucjax.core.fit import Fit
-from crucjax.core.nearness import Nearness, nearness
-from crucjax.core.programs import program
-from crucjax.core.pytrees import record
-from crucjax.core.search import Plan, make_plan
-from crucjax.core.solve import degrees_of_freedom, least_squares, residual_sse
 from crucjax.core.stats import Stats, sse
 from crucjax.core.status import Status, flag, worst
-from crucjax.core.varying import Variant
-from crucjax.methods.curds_whey import curds_whey_path
-from crucjax.methods.em import run_em
-from crucjax.methods.kmeans import run_kmeans
-from crucjax.methods.local import local_path
-from crucjax.methods.mixed import run_mixed
-from crucjax.methods.soft_local import soft_local
-from crucjax.methods.svt import run_svt
+from crucjax.iterate.fixed_point import Stopping, stopping
+from crucjax.jaxutil import checks
+from crucjax.jaxutil.arrays import dot, matvec, ratio
+from crucjax.jaxutil.compile import program
+from crucjax.jaxutil.pytrees import record
+from crucjax.linalg.lstsq import degrees_of_freedom, least_squares, residual_sse
+from crucjax.methods.mixed.covariance import Covariance
+from crucjax.methods.mixed.mixed import run_mixed
+from crucjax.methods.mixed.step import Variant
+from crucjax.methods.mixture.em import run_em
+from crucjax.methods.mixture.kmeans import run_kmeans
+from crucjax.methods.mixture.restarts import Plan, make_plan
+from crucjax.methods.neighbors.curds_whey import curds_whey_path
+from crucjax.methods.neighbors.local import local_path
+from crucjax.methods.neighbors.metrics import Nearness, nearness
+from crucjax.methods.neighbors.soft_local import soft_local
+from crucjax.methods.svt.svt import run_svt
 from crucjax.selection.folds import check_folds, map_folds
 
 _PATHS: dict[str, Callable[..., Fit]] = {

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from crucjax.core import checks
-from crucjax.core.programs import program
-from crucjax.core.pytrees import take
 from crucjax.core.stats import Stats, check_stats
 from crucjax.core.summarize import check_rows, stable_order, summarize
+from crucjax.jaxutil import checks
+from crucjax.jaxutil.compile import program
+from crucjax.jaxutil.pytrees import take
 
 T = TypeVar("T")
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from crucjax.core.covariance import Covariance
-from crucjax.core.criteria import Dimensions
+from crucjax.methods.mixed.covariance import Covariance
+from crucjax.methods.mixture.criteria import Dimensions
 
 # The models with one cluster, as (form of Σ, a noise variance for each group). They come first.
 ONE_CLUSTER = [(Covariance.NONE, False)] + [

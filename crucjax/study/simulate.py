@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from crucjax.core import checks
-from crucjax.core.arrays import matvec
-from crucjax.core.pytrees import record
+from crucjax.jaxutil import checks
+from crucjax.jaxutil.arrays import matvec
+from crucjax.jaxutil.pytrees import record
 
 
 @record

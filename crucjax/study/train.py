@@ -13,12 +13,12 @@ import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from crucjax.core import checks
 from crucjax.core.fit import Fit, predict
-from crucjax.core.pytrees import record, select
 from crucjax.core.stats import Stats
 from crucjax.core.status import Status, explain, worst
 from crucjax.core.summarize import check_rows, stable_order, summarize
+from crucjax.jaxutil import checks
+from crucjax.jaxutil.pytrees import record, select
 
 Features = Callable[[Any, Array], Array]
 Method = Callable[[Array, Stats, Any], Fit]

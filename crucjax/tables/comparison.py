@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from crucjax.tables.estimates import Score, ties
+from crucjax.tables.design.sums import N_FOLDS, Sums, read_sums
+from crucjax.tables.engine.results import Score, ties
 from crucjax.tables.fitting import Source, match_common, require_rows
 from crucjax.tables.messages import progress
 from crucjax.tables.options import METHODS, ReadOptions, Settings, check_method, names
-from crucjax.tables.output import make_frame
-from crucjax.tables.report import Listing, Report, describe_rows, describe_size, facts_of_rows
-from crucjax.tables.sums import N_FOLDS, Sums, read_sums
+from crucjax.tables.write.export import make_frame
+from crucjax.tables.write.report import Listing, Report, describe_rows, describe_size, facts_of_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -149,8 +149,8 @@ def compare(
     settings = match_common(settings, sums.layout)
     require_rows(sums)
 
-    from crucjax.tables.engine import one_lapack_thread
-    from crucjax.tables.search import score_method
+    from crucjax.tables.engine.estimate import one_lapack_thread
+    from crucjax.tables.engine.search import score_method
 
     progress(f"Comparing {len(chosen)} methods")
     halt, scores = threading.Event(), []

@@ -5,12 +5,12 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-from crucjax.tables.layout import Layout
+from crucjax.tables.design.columns import Layout
+from crucjax.tables.design.sums import N_FOLDS, Sums, read_sums
 from crucjax.tables.messages import listing, option, plural, progress, quote, warn
 from crucjax.tables.model import Model, refit
 from crucjax.tables.options import METHODS, ReadOptions, Settings, names
-from crucjax.tables.sums import N_FOLDS, Sums, read_sums
-from crucjax.tables.table import fold_name
+from crucjax.tables.read.table import fold_name
 
 Source = Any | str | os.PathLike[str]
 
@@ -67,7 +67,7 @@ def fit(
     settings, curve = match_common(settings, sums.layout), None
     if choosing:
         require_rows(sums, f"Give {option('size')}.")
-        from crucjax.tables.search import Search
+        from crucjax.tables.engine.search import Search
 
         progress(f"Choosing the {METHODS[method]} of {method} by cross-validation")
         size, curve = Search(sums, settings).choose(range(N_FOLDS))

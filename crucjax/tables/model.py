@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import polars as pl
 
-from crucjax.tables import storage
-from crucjax.tables.estimates import Estimates
-from crucjax.tables.layout import Floats, add_levels, codes, encode, in_order
+from crucjax.tables.design.columns import Floats, add_levels, codes, encode, in_order
+from crucjax.tables.design.infer import Survey
+from crucjax.tables.design.scaling import Scaling
+from crucjax.tables.design.sums import Sums, gather, merge
+from crucjax.tables.engine.results import Estimates
 from crucjax.tables.messages import FitWarning, listing, option, plural, progress, quote, warn
 from crucjax.tables.options import COUNTED, METHODS, ReadOptions, Settings
-from crucjax.tables.output import make_frame
-from crucjax.tables.report import Listing, Report, describe_rows, describe_size, facts_of_rows
-from crucjax.tables.scaling import Scaling
-from crucjax.tables.sources import open_table
-from crucjax.tables.sums import Sums, gather, merge
-from crucjax.tables.survey import Survey
+from crucjax.tables.read.open import open_table
+from crucjax.tables.write import storage
+from crucjax.tables.write.export import make_frame
+from crucjax.tables.write.report import Listing, Report, describe_rows, describe_size, facts_of_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -316,7 +316,7 @@ def refit(sums: Sums, settings: Settings, curve: Floats | None) -> Model:
     terms = zip(sums.layout.free_terms, varies, strict=True)
     if constant := [name for (name, _), changes in terms if not changes]:
         warn(f"These features are constant, and get the coefficient 0: {listing(constant)}.")
-    from crucjax.tables.engine import estimate
+    from crucjax.tables.engine.estimate import estimate
 
     progress(f"Fitting {settings.method} to {plural(n_groups, 'group')}")
     estimates = estimate(sums, settings, curve)

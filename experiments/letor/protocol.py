@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from common.methods import SEVEN, Method
+from common.options import Options
+from common.report import Row, count_statuses, distinct, mean_and_se, note, progress, select
+from common.timing import Timer
 from jax import Array
 
 import crucjax as cj
-from common.methods import SEVEN, Method
-from common.options import Options
-from common.queries import Queries, Rows, split
-from common.report import Row, count_statuses, distinct, mean_and_se, note, progress, select
-from common.timing import Timer
+from letor.queries import Queries, Rows, split
 
 
 class Split(NamedTuple):

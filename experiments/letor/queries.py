@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from common.options import Options, Parser, at_least, count, fraction, require_at_most
+from common.report import note
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 import crucjax as cj
-from common.options import Options, Parser, at_least, count, fraction, require_at_most
-from common.report import note
 
 MEDIUM = 1000
 # Stats holds d² numbers a query, so thousands of unprojected features would exhaust memory.

@@ -11,11 +11,11 @@ point in all directions, and give a large value too.
 import math
 
 import numpy as np
+from common.report import Row, progress
 from numpy.typing import NDArray
 from scipy.sparse.linalg import eigsh
 
-from common.queries import Queries
-from common.report import Row, progress
+from letor.queries import Queries
 
 # The matrix is quadratic in the rows, so a larger neighborhood is sampled.
 _MOST_ROWS = 2000

@@ -4,12 +4,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
-
 from common.figures import BAND, curve, panels, save
 from common.report import Row, distinct, select
 from common.simulation import Model
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
 
 _ERROR = "error, mean of ‖ĥ − h‖²"
 _REFERENCE = {"color": "0.8", "linewidth": 5, "zorder": 1}

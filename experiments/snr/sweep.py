@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from common.options import Options
+from common.report import Row, count_statuses, mean_and_se, progress
+from common.simulation import Model, Realization, Study, noise_std
 from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
 import crucjax as cj
-from common.options import Options
-from common.report import Row, count_statuses, mean_and_se, progress
-from common.simulation import Model, Realization, Study, noise_std
 
 # A run is at a wrong optimum if it ends this far below EM started from the true centers.
 WRONG_NATS = 2.0

@@ -18,7 +18,7 @@ import crucjax as cj
 from crucjax.cli import main
 
 pytestmark = pytest.mark.xdist_group("tables")
-SAVED = str(Path(__file__).parent / "tables" / "data" / "version1.npz")
+SAVED = str(Path(__file__).parents[1] / "tables" / "data" / "version1.npz")
 TABLE = stores()
 COLUMNS = ["sales.csv", "--group", "store", "--target", "sales"]
 FIT = ["fit", *COLUMNS, "--method", "individual"]

@@ -7,7 +7,7 @@ from support import cases
 from support.compare import assert_close, finite_difference, inner, lane
 
 import crucjax as cj
-from crucjax.core import products
+from crucjax.core import gram
 
 
 def expected(x, y, weights):
@@ -35,7 +35,7 @@ def test_padded_and_long_rows_give_their_sums(shape):
 
 
 def test_many_weighted_rows_go_through_in_blocks(monkeypatch):
-    monkeypatch.setattr(products, "BLOCK_NUMBERS", 35 * 7 * 2)
+    monkeypatch.setattr(gram, "BLOCK_NUMBERS", 35 * 7 * 2)
     rows = ragged((151, 7, 2))
     jax.tree.map(assert_close, rows.stats(), expected(*rows))
 

@@ -2,10 +2,10 @@ from argparse import Namespace
 
 import numpy as np
 import pytest
-from common import queries
-from common.protocol import warn_of_empty_class
 from common.report import count_statuses
-from common.spectrum import second_eigenvalue
+from letor import queries
+from letor.protocol import warn_of_empty_class
+from letor.spectrum import second_eigenvalue
 
 import crucjax as cj
 

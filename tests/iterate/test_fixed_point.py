@@ -7,8 +7,8 @@ import pytest
 from support.compare import assert_close
 
 import crucjax as cj
-from crucjax.core import squarem
-from crucjax.core.driver import begin, fixed_point, iterate, stopping
+from crucjax.iterate import squarem
+from crucjax.iterate.fixed_point import begin, fixed_point, iterate, stopping
 
 pytestmark = pytest.mark.xdist_group("core")
 

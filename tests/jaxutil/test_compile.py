@@ -2,14 +2,14 @@ import jax
 import numpy as np
 import pytest
 
-from crucjax.core import programs
+from crucjax.jaxutil import compile
 
 
 @pytest.fixture
 def scale(monkeypatch):
     """A program with a compiler option, which JAX refuses anywhere but at the top."""
-    monkeypatch.setattr(programs, "open_options", lambda: {"xla_backend_optimization_level"})
-    return programs.program("times")(lambda x, times: x * times)
+    monkeypatch.setattr(compile, "open_options", lambda: {"xla_backend_optimization_level"})
+    return compile.program("times")(lambda x, times: x * times)
 
 
 def test_a_program_works_alone_and_inside_every_transformation(scale):

@@ -11,7 +11,7 @@ import pytest
 from support.quick import QUICK_FLAGS
 
 pytestmark = pytest.mark.timeout(900)
-PROGRAM = Path(__file__).parent / "support" / "sharded.py"
+PROGRAM = Path(__file__).parents[1] / "support" / "sharded.py"
 M, D, K = 4000, 3, 3
 CLUSTER_SUMS = K * (D + 2) ** 2
 # Each method, and the most numbers that it may exchange at once. `kmeans` also fetches the sums of

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support.compare import assert_close
 
-from crucjax.core.eigen import eigh
+from crucjax.linalg.jacobi import eigh
 
 SIZES = [1, 2, 5, 8, 9]
 

@@ -10,7 +10,8 @@ from support import cases, reference
 from support.compare import assert_close, assert_same_fit
 
 import crucjax as cj
-from crucjax.core import batching, sampling, seeding
+from crucjax.jaxutil import batching
+from crucjax.methods.mixture import seeding, subsample
 
 KEY = jax.random.key(0)
 
@@ -65,7 +66,7 @@ def with_a_rare_cluster(n_groups):
 
 
 def test_mixed_searches_a_sample_and_ends_at_the_optimum_of_all_groups(monkeypatch):
-    monkeypatch.setattr(sampling, "_SAMPLE", 60)
+    monkeypatch.setattr(subsample, "_SAMPLE", 60)
     rows, labels = with_a_rare_cluster(1200)
     rows.y[:] += np.cos(np.arange(1200))[:, None] * rows.x[..., 0] / 10  # so that Σ is not 0
     fit = cj.mixed(KEY, rows.stats(), 3, covariance="scalar", refine=False)
@@ -76,7 +77,7 @@ def test_mixed_searches_a_sample_and_ends_at_the_optimum_of_all_groups(monkeypat
 
 
 def test_auto_chooses_on_a_sample_and_fits_all_groups(monkeypatch, in_parts):
-    monkeypatch.setattr(sampling, "_SAMPLE", 60)
+    monkeypatch.setattr(subsample, "_SAMPLE", 60)
     in_parts()
     rows, labels = with_a_rare_cluster(1000)
     fit = cj.auto(KEY, rows.stats())

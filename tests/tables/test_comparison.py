@@ -9,11 +9,11 @@ from numpy.testing import assert_allclose
 from support.stores import NOISE, ROLES, STORES, design, least_squares, own_fits, select, stores
 
 import crucjax as cj
-from crucjax.tables import engine, programs
+from crucjax.tables.design.scaling import Scaling
+from crucjax.tables.design.sums import _deal, read_sums
+from crucjax.tables.engine import estimate, programs
+from crucjax.tables.engine.search import score_method
 from crucjax.tables.options import METHODS, ReadOptions, Settings
-from crucjax.tables.scaling import Scaling
-from crucjax.tables.search import score_method
-from crucjax.tables.sums import _deal, read_sums
 
 pytestmark = pytest.mark.xdist_group("tables")
 TABLE = stores()
@@ -89,7 +89,7 @@ def test_no_test_row_takes_part_in_its_own_choice(monkeypatch):
 def test_the_search_fits_what_the_method_fits(method):
     sums = sums_of(TABLE)
     products = sums.products.sum(0)
-    task = engine.make_task(sums.layout, Settings(method), len(STORES))
-    stats = engine.as_stats(Scaling.of(sums.layout, products).products(products))
+    task = estimate.make_task(sums.layout, Settings(method), len(STORES))
+    stats = estimate.as_stats(Scaling.of(sums.layout, products).products(products))
     coef, *_ = programs.trial(task, np.int64(0), stats, np.float64(2), None)
     assert_allclose(coef, getattr(cj, method)(stats, 2).coef, atol=1e-7)

@@ -17,13 +17,13 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from crucjax.core.arrays import diagonal, dot, eps, identity_like, matmul, ratio
-from crucjax.core.batching import one_at_a_time
-from crucjax.core.elimination import invert
-from crucjax.core.packed import Packed
-from crucjax.core.pytrees import record
-from crucjax.core.solve import least_squares
 from crucjax.core.stats import Stats, feature_norms, total
+from crucjax.jaxutil.arrays import diagonal, dot, eps, identity_like, matmul, ratio
+from crucjax.jaxutil.batching import one_at_a_time
+from crucjax.jaxutil.pytrees import record
+from crucjax.linalg.gauss_jordan import invert
+from crucjax.linalg.lstsq import least_squares
+from crucjax.methods.mixture.excess_error import Packed
 
 
 class Covariance(enum.IntEnum):

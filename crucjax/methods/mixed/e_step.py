@@ -6,13 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from crucjax.core.arrays import dot, matmul
-from crucjax.core.batching import sum_parts_if_huge
-from crucjax.core.partial import keep_columns
-from crucjax.core.population import Belief, Population, believe, expected_errors
-from crucjax.core.pytrees import record
-from crucjax.core.reduced import Reduced
 from crucjax.core.stats import Stats
+from crucjax.jaxutil.arrays import dot, matmul
+from crucjax.jaxutil.batching import sum_parts_if_huge
+from crucjax.jaxutil.pytrees import record
+from crucjax.linalg.partial_out import keep_columns
+from crucjax.methods.mixed.posterior import Belief, Population, believe, expected_errors
+from crucjax.methods.mixed.sqrt_stats import Reduced
 
 
 @record

@@ -8,23 +8,24 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from crucjax.core import checks, varying
-from crucjax.core.covariance import Covariance
-from crucjax.core.criteria import criteria
-from crucjax.core.driver import Run, fixed_point
-from crucjax.core.mixture import empty_status
-from crucjax.core.packed import pack
-from crucjax.core.partial import subtract
-from crucjax.core.population import integrate
-from crucjax.core.programs import program
-from crucjax.core.pytrees import record, select
-from crucjax.core.sampling import is_many, sample
-from crucjax.core.search import Plan, make_plan, search
-from crucjax.core.squarem import Point, improvement, unscored
 from crucjax.core.stats import Stats
 from crucjax.core.status import worst
-from crucjax.core.varying import Problem, State, Variant
-from crucjax.methods.em import EMFit, descend_em
+from crucjax.iterate.fixed_point import Run, fixed_point
+from crucjax.iterate.squarem import Point, improvement, unscored
+from crucjax.jaxutil import checks
+from crucjax.jaxutil.compile import program
+from crucjax.jaxutil.pytrees import record, select
+from crucjax.linalg.partial_out import subtract
+from crucjax.methods.mixed import step
+from crucjax.methods.mixed.covariance import Covariance
+from crucjax.methods.mixed.posterior import integrate
+from crucjax.methods.mixed.step import Problem, State, Variant
+from crucjax.methods.mixture.criteria import criteria
+from crucjax.methods.mixture.em import EMFit, descend_em
+from crucjax.methods.mixture.excess_error import pack
+from crucjax.methods.mixture.restarts import Plan, make_plan, search
+from crucjax.methods.mixture.state import empty_status
+from crucjax.methods.mixture.subsample import is_many, sample
 
 _COVARIANCES = {
     "full": Covariance.FULL,
@@ -97,11 +98,11 @@ def mixed(
 @program()
 def run_mixed(stats: Stats, plan: Plan, variant: Variant) -> MixedFit:
     """`mixed`, with its arguments checked."""
-    problem = varying.prepare(stats, plan.common)
+    problem = step.prepare(stats, plan.common)
     run, start_objectives = _fit(*lax.stop_gradient((stats, problem, plan, variant)))
     status = run.status(plan.stop)
     state = run.state.state.in_order()
-    state = fixed_point(varying.update, (problem, variant), state, status == 0, plan.stop)
+    state = fixed_point(step.update, (problem, variant), state, status == 0, plan.stop)
 
     population = state.population(problem, variant)
     coef, memberships, log_likelihood = state.outcome(problem, variant)
@@ -134,10 +135,10 @@ def _fit(
     if plan.init is not None or plan.n_clusters == 1 or not is_many(stats):
         return _search(stats, problem, plan, variant)
     few = sample(plan.key, stats, problem.data)
-    smaller = varying.prepare(few, plan.common)
+    smaller = step.prepare(few, plan.common)
     run, objectives = _search(few, smaller, plan.loosened(), variant)
-    first = varying.start_from_sample(problem, variant, smaller, run.state.state)
-    return varying.descend(problem, variant, unscored(first), plan.stop), objectives
+    first = step.start_from_sample(problem, variant, smaller, run.state.state)
+    return step.descend(problem, variant, unscored(first), plan.stop), objectives
 
 
 def _search(
@@ -149,9 +150,9 @@ def _search(
     centers = (
         jnp.broadcast_to(origin, (plan.n_clusters, len(origin))) if plan.init is None else plan.init
     )
-    first = unscored(varying.start(problem, variant, centers, active / active.sum()))
+    first = unscored(step.start(problem, variant, centers, active / active.sum()))
     if plan.init is not None or plan.n_clusters == 1:
-        run = varying.descend(problem, variant, first, plan.stop)
+        run = step.descend(problem, variant, first, plan.stop)
         return run, run.state.objective[None]
 
     loose = plan.loosened().stop
@@ -166,21 +167,21 @@ def _search(
             seen = integrate(problem.rows, model.covariance, variances).stats
             seen = select(turn == min(2, n_trials - 1), subtract(stats, origin), seen)
             data = pack(seen, plan.common)
-            step = dataclasses.replace(plan, key=jax.random.fold_in(plan.key, turn), stop=loose)
-            found = search(descend_em, data, step)[0].state.state
+            rough = dataclasses.replace(plan, key=jax.random.fold_in(plan.key, turn), stop=loose)
+            found = search(descend_em, data, rough)[0].state.state
             shares = (found.proportions + active / len(seen.count)) / (
                 1 + active.sum() / len(seen.count)
             )
             return unscored(
-                varying.start(problem, variant, origin[None] + found.centers(data), shares)
+                step.start(problem, variant, origin[None] + found.centers(data), shares)
             )
 
         finishing = turn == n_trials
         run = lax.cond((turn == 0) | finishing, lambda: best, restart)
-        run = varying.descend(problem, variant, run, select(finishing, plan.stop, loose))
+        run = step.descend(problem, variant, run, select(finishing, plan.stop, loose))
         better = finishing | (turn <= 1) | (improvement(best.state, run.state) > 1e-6)
         return select(better, run, best), run.state.objective
 
-    one = unscored(varying.start(problem, variant, centers, jnp.zeros_like(active).at[0].set(1)))
+    one = unscored(step.start(problem, variant, centers, jnp.zeros_like(active).at[0].set(1)))
     best, objectives = lax.scan(trial, one, jnp.arange(n_trials + 1, dtype=jnp.int32))
     return best, objectives[1:-1]

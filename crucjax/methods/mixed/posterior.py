@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from crucjax.core.arrays import diagonal, dot, eps, identity_like, inner, matmul, matvec, ratio
-from crucjax.core.batching import in_parts_if_huge, largest_of_lanes
-from crucjax.core.elimination import invert
-from crucjax.core.mixture import posterior
-from crucjax.core.partial import Columns, Joint, joint_least_squares, keep_columns
-from crucjax.core.pytrees import record
-from crucjax.core.reduced import Reduced
 from crucjax.core.stats import Stats
+from crucjax.jaxutil.arrays import diagonal, dot, eps, identity_like, inner, matmul, matvec, ratio
+from crucjax.jaxutil.batching import in_parts_if_huge, largest_of_lanes
+from crucjax.jaxutil.pytrees import record
+from crucjax.linalg.gauss_jordan import invert
+from crucjax.linalg.partial_out import Columns, Joint, joint_least_squares, keep_columns
+from crucjax.methods.mixed.sqrt_stats import Reduced
+from crucjax.methods.mixture.state import posterior
 
 
 @record

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from crucjax.core.arrays import diagonal, dot, eps, identity_like, matmul, matvec, ratio
-from crucjax.core.batching import in_parts_if_huge
-from crucjax.core.eigen import eigh
-from crucjax.core.partial import rounding_scale, subtract
-from crucjax.core.pytrees import record
-from crucjax.core.solve import rank_cutoff
 from crucjax.core.stats import Stats, feature_norms
+from crucjax.jaxutil.arrays import diagonal, dot, eps, identity_like, matmul, matvec, ratio
+from crucjax.jaxutil.batching import in_parts_if_huge
+from crucjax.jaxutil.pytrees import record
+from crucjax.linalg.jacobi import eigh
+from crucjax.linalg.lstsq import rank_cutoff
+from crucjax.linalg.partial_out import rounding_scale, subtract
 
 
 @record

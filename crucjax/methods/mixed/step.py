@@ -10,21 +10,21 @@ import functools
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from crucjax.core import squarem
-from crucjax.core.arrays import dot, eps, matmul, matvec, ratio
-from crucjax.core.covariance import Covariance, Frame, frame, move_factor
-from crucjax.core.criteria import Dimensions
-from crucjax.core.driver import Run, Stopping
-from crucjax.core.mixture import Mixture, in_order
-from crucjax.core.packed import Packed, pack
-from crucjax.core.partial import Columns, column_mask, joint_least_squares
-from crucjax.core.population import Population, group_variances
-from crucjax.core.pytrees import record
-from crucjax.core.reduced import Reduced, reduce
-from crucjax.core.solve import least_squares
-from crucjax.core.squarem import Point
 from crucjax.core.stats import Stats, total
-from crucjax.core.tally import outcome, tally
+from crucjax.iterate import squarem
+from crucjax.iterate.fixed_point import Run, Stopping
+from crucjax.iterate.squarem import Point
+from crucjax.jaxutil.arrays import dot, eps, matmul, matvec, ratio
+from crucjax.jaxutil.pytrees import record
+from crucjax.linalg.lstsq import least_squares
+from crucjax.linalg.partial_out import Columns, column_mask, joint_least_squares
+from crucjax.methods.mixed.covariance import Covariance, Frame, frame, move_factor
+from crucjax.methods.mixed.e_step import outcome, tally
+from crucjax.methods.mixed.posterior import Population, group_variances
+from crucjax.methods.mixed.sqrt_stats import Reduced, reduce
+from crucjax.methods.mixture.criteria import Dimensions
+from crucjax.methods.mixture.excess_error import Packed, pack
+from crucjax.methods.mixture.state import Mixture, in_order
 
 # Where no group has rows to spare, Σ can pass through all of them, and the likelihood has no
 # maximum. The noise then keeps this share of the variance that Σ explains.

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from crucjax.core.partial import Columns, column_mask, keep_columns
-from crucjax.core.pytrees import join, record
 from crucjax.core.stats import Stats, feature_norms
+from crucjax.jaxutil.pytrees import join, record
+from crucjax.linalg.partial_out import Columns, column_mask, keep_columns
 
 
 @record

@@ -7,11 +7,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from crucjax.core import squarem
-from crucjax.core.arrays import dot, matmul
-from crucjax.core.criteria import criteria
-from crucjax.core.driver import Stopping, fixed_point
-from crucjax.core.mixture import (
+from crucjax.core.stats import Stats
+from crucjax.core.status import worst
+from crucjax.iterate import squarem
+from crucjax.iterate.fixed_point import Stopping, fixed_point
+from crucjax.iterate.squarem import Point
+from crucjax.jaxutil.arrays import dot, matmul
+from crucjax.jaxutil.compile import program
+from crucjax.jaxutil.pytrees import record
+from crucjax.linalg.partial_out import joint_least_squares
+from crucjax.methods.mixture.criteria import criteria
+from crucjax.methods.mixture.excess_error import Packed, pack
+from crucjax.methods.mixture.restarts import Descent, Plan, make_plan, search
+from crucjax.methods.mixture.state import (
     ClusteredFit,
     Mixture,
     cluster_status,
@@ -20,14 +28,6 @@ from crucjax.core.mixture import (
     objective_rounding,
     posterior,
 )
-from crucjax.core.packed import Packed, pack
-from crucjax.core.partial import joint_least_squares
-from crucjax.core.programs import program
-from crucjax.core.pytrees import record
-from crucjax.core.search import Descent, Plan, make_plan, search
-from crucjax.core.squarem import Point
-from crucjax.core.stats import Stats
-from crucjax.core.status import worst
 
 
 @record

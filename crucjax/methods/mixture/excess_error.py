@@ -7,12 +7,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from crucjax.core.arrays import diagonal, dot, eps, matmul, matvec
-from crucjax.core.criteria import Dimensions, dimensions, rank_problems
-from crucjax.core.partial import Columns, Joint, joint_least_squares, rounding_scale, subtract
-from crucjax.core.pytrees import record
-from crucjax.core.solve import least_squares, nearly_least_squares
 from crucjax.core.stats import Stats, feature_norms, total
+from crucjax.jaxutil.arrays import diagonal, dot, eps, matmul, matvec
+from crucjax.jaxutil.pytrees import record
+from crucjax.linalg.lstsq import least_squares, nearly_least_squares
+from crucjax.linalg.packed import fold, unfold
+from crucjax.linalg.partial_out import Columns, Joint, joint_least_squares, rounding_scale, subtract
+from crucjax.methods.mixture.criteria import Dimensions, dimensions, rank_problems
 
 
 @record
@@ -83,20 +84,6 @@ class Packed:
         moved = dot(new - old, matvec(clusters.gram, new - old)).sum() - fit.jitter(clusters)
         size = jnp.minimum(dot(new, clusters.moment).sum(), self.spread)
         return jnp.sqrt(jnp.maximum(moved - self.jitter, 0) / jnp.maximum(size, self.floor))
-
-
-def fold(gram: Float[Array, "M d d"]) -> Array:
-    """The upper triangles, row by row."""
-    i, j = np.triu_indices(gram.shape[-1])
-    return gram[:, i, j]
-
-
-def unfold(rows: Array, size: int) -> Float[Array, "M d d"]:
-    """The symmetric matrices whose upper triangles begin `rows`."""
-    places = np.zeros((size, size), np.int32)
-    i, j = np.triu_indices(size)
-    places[i, j] = places[j, i] = np.arange(len(i))
-    return rows[:, places]
 
 
 def pack(stats: Stats, common: Columns) -> Packed:

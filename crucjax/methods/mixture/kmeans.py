@@ -9,10 +9,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from crucjax.core.arrays import at_least, dot, eps, ratio
-from crucjax.core.batching import when
-from crucjax.core.driver import Stopping, iterate
-from crucjax.core.mixture import (
+from crucjax.core.stats import Stats
+from crucjax.core.status import worst
+from crucjax.iterate.fixed_point import Stopping, iterate
+from crucjax.iterate.squarem import Point, is_hopeless
+from crucjax.jaxutil.arrays import at_least, dot, eps, ratio
+from crucjax.jaxutil.batching import when
+from crucjax.jaxutil.compile import program
+from crucjax.jaxutil.pytrees import record
+from crucjax.linalg.lstsq import least_squares
+from crucjax.linalg.partial_out import joint_least_squares
+from crucjax.linalg.top_k import largest_of_all
+from crucjax.methods.mixture.excess_error import Packed, pack
+from crucjax.methods.mixture.restarts import Descent, Plan, make_plan, search
+from crucjax.methods.mixture.state import (
     ClusteredFit,
     Mixture,
     cluster_status,
@@ -20,16 +30,6 @@ from crucjax.core.mixture import (
     mixture,
     objective_rounding,
 )
-from crucjax.core.packed import Packed, pack
-from crucjax.core.partial import joint_least_squares
-from crucjax.core.programs import program
-from crucjax.core.pytrees import record
-from crucjax.core.ranks import largest_of_all
-from crucjax.core.search import Descent, Plan, make_plan, search
-from crucjax.core.solve import least_squares
-from crucjax.core.squarem import Point, is_hopeless
-from crucjax.core.stats import Stats
-from crucjax.core.status import worst
 
 # Groups whose move to another cluster is worked out exactly, each time the alternation stalls.
 _MOVES_TRIED = 16

@@ -13,15 +13,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from crucjax.core import checks
-from crucjax.core.driver import Run, Stopping, stopping
-from crucjax.core.mixture import Mixture, in_order, merge_twins, mixture
-from crucjax.core.packed import Packed
-from crucjax.core.partial import Columns, check_columns
-from crucjax.core.pytrees import record, select
-from crucjax.core.seeding import CANDIDATES, place, seed
-from crucjax.core.squarem import Point, improvement, unscored
 from crucjax.core.stats import Stats, check_stats
+from crucjax.iterate.fixed_point import Run, Stopping, stopping
+from crucjax.iterate.squarem import Point, improvement, unscored
+from crucjax.jaxutil import checks
+from crucjax.jaxutil.pytrees import record, select
+from crucjax.linalg.partial_out import Columns, check_columns
+from crucjax.methods.mixture.excess_error import Packed
+from crucjax.methods.mixture.seeding import CANDIDATES, place, seed
+from crucjax.methods.mixture.state import Mixture, in_order, merge_twins, mixture
 
 Descent = Run[Point[Mixture]]
 

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from crucjax.core.batching import map_blocks
-from crucjax.core.devices import n_shards
-from crucjax.core.packed import Packed
+from crucjax.jaxutil.batching import map_blocks
+from crucjax.jaxutil.sharding import n_shards
+from crucjax.methods.mixture.excess_error import Packed
 
 # Groups tried as each new center.
 CANDIDATES = 8

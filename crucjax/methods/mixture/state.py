@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from crucjax.core.arrays import dot, eps, matmul
 from crucjax.core.fit import Fit
-from crucjax.core.packed import Packed
-from crucjax.core.partial import Columns
-from crucjax.core.pytrees import record
 from crucjax.core.status import Status, flag, worst
+from crucjax.jaxutil.arrays import dot, eps, matmul
+from crucjax.jaxutil.pytrees import record
+from crucjax.linalg.partial_out import Columns
+from crucjax.methods.mixture.excess_error import Packed
 
 
 @record

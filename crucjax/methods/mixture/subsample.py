@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from crucjax.core.packed import Packed
-from crucjax.core.pytrees import take
-from crucjax.core.ranks import largest_of_all
 from crucjax.core.stats import Stats
+from crucjax.jaxutil.pytrees import take
+from crucjax.linalg.top_k import largest_of_all
+from crucjax.methods.mixture.excess_error import Packed
 
 _SAMPLE = 2**15
 # The groups that the fit to all rows misses most are always drawn: a rare cluster may be there.

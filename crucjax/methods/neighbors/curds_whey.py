@@ -3,16 +3,16 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from crucjax.core import checks
-from crucjax.core.nearness import Nearness, nearness
-from crucjax.core.pooling import fit_path, pool
-from crucjax.core.programs import program
-from crucjax.core.pytrees import record
-from crucjax.core.solve import least_squares
-from crucjax.core.span import Span, least_squares_within, span
 from crucjax.core.stats import Stats, check_stats, feature_norms
 from crucjax.core.status import Status, flag, worst
-from crucjax.methods.local import NeighborFit
+from crucjax.jaxutil import checks
+from crucjax.jaxutil.compile import program
+from crucjax.jaxutil.pytrees import record
+from crucjax.linalg.lstsq import least_squares
+from crucjax.methods.neighbors.local import NeighborFit
+from crucjax.methods.neighbors.metrics import Nearness, nearness
+from crucjax.methods.neighbors.pooling import fit_path, pool
+from crucjax.methods.neighbors.span import Span, least_squares_within, span
 
 
 @record

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from crucjax.core.arrays import dot, eps, matmul
-from crucjax.core.neighbors import squared_distances
-from crucjax.core.packed import fold, unfold
 from crucjax.core.stats import Stats
+from crucjax.jaxutil.arrays import dot, eps, matmul
+from crucjax.linalg.packed import fold, unfold
+from crucjax.methods.neighbors.knn import squared_distances
 
 
 def kernel_pool(stats: Stats, points: Float[Array, "M d"], bandwidth: Array) -> Stats:

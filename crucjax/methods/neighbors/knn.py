@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from crucjax.core import tree
-from crucjax.core.arrays import dot, eps, matmul, ratio
-from crucjax.core.batching import map_blocks, when
-from crucjax.core.ranks import FOLD, largest, largest_of_many
+from crucjax.jaxutil.arrays import dot, eps, matmul, ratio
+from crucjax.jaxutil.batching import map_blocks, when
+from crucjax.linalg.top_k import FOLD, largest, largest_of_many
+from crucjax.methods.neighbors import kdtree
 
 # Candidates that the screen passes beyond those that are wanted.
 _SPARE = 6
@@ -43,8 +43,8 @@ def nearest(points: Float[Array, "M d"], n_neighbors: int, n_known: int = 0) -> 
     points *= ratio(1, jnp.ldexp(jnp.ones((), points.dtype), jnp.frexp(jnp.abs(points).max())[1]))
     index = jnp.arange(len(points), dtype=jnp.int32)
     eligible = finite & (index < n_known) if n_known else finite
-    if tree.is_faster(len(points) - n_known, points.shape[1], n_neighbors):
-        return tree.nearest(points, eligible, n_neighbors, n_known)
+    if kdtree.is_faster(len(points) - n_known, points.shape[1], n_neighbors):
+        return kdtree.nearest(points, eligible, n_neighbors, n_known)
 
     def compare_all(rows: Array) -> Array:
         distances = jnp.where(eligible[None], squared_distances(points[rows], points), jnp.inf)

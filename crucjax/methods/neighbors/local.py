@@ -5,14 +5,14 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from crucjax.core import checks
 from crucjax.core.fit import Fit
-from crucjax.core.nearness import Nearness, nearness
-from crucjax.core.pooling import fit_path, pool
-from crucjax.core.programs import program
-from crucjax.core.pytrees import record
-from crucjax.core.solve import least_squares
 from crucjax.core.stats import Stats, check_stats
+from crucjax.jaxutil import checks
+from crucjax.jaxutil.compile import program
+from crucjax.jaxutil.pytrees import record
+from crucjax.linalg.lstsq import least_squares
+from crucjax.methods.neighbors.metrics import Nearness, nearness
+from crucjax.methods.neighbors.pooling import fit_path, pool
 
 
 @record

@@ -8,17 +8,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from crucjax.core import checks, varying
-from crucjax.core.arrays import matmul
-from crucjax.core.covariance import Covariance
-from crucjax.core.driver import Stopping
-from crucjax.core.neighbors import nearest
-from crucjax.core.population import infer
-from crucjax.core.pytrees import record, take
-from crucjax.core.reduced import reduce
-from crucjax.core.squarem import unscored
 from crucjax.core.stats import Stats, total
-from crucjax.core.varying import Variant
+from crucjax.iterate.fixed_point import Stopping
+from crucjax.iterate.squarem import unscored
+from crucjax.jaxutil import checks
+from crucjax.jaxutil.arrays import matmul
+from crucjax.jaxutil.pytrees import record, take
+from crucjax.methods.mixed import step
+from crucjax.methods.mixed.covariance import Covariance
+from crucjax.methods.mixed.posterior import infer
+from crucjax.methods.mixed.sqrt_stats import reduce
+from crucjax.methods.mixed.step import Variant
+from crucjax.methods.neighbors.knn import nearest
 
 
 @record
@@ -54,11 +55,11 @@ def nearness(distance: Any, shrink: Any) -> Nearness:
 
 def _shrunken(known: Stats, stats: Stats) -> Float[Array, "M d"]:
     """Posterior means under a random-slopes model of the `known` groups."""
-    problem = varying.prepare(known, ())
+    problem = step.prepare(known, ())
     variant = Variant.of(Covariance.FULL)
     origin = problem.data.origin
-    state = varying.start(problem, variant, origin[None], jnp.ones(1, known.dtype))
+    state = step.start(problem, variant, origin[None], jnp.ones(1, known.dtype))
     # Any Σ near the best one ranks the neighbors about as well, so a loose fit is enough.
     stop = Stopping(jnp.array(1e-4, known.dtype), jnp.int32(200))
-    state = varying.descend(problem, variant, unscored(state), stop).state.state
+    state = step.descend(problem, variant, unscored(state), stop).state.state
     return infer(reduce(stats, origin), state.population(problem, variant), 0).coef

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from crucjax.core.arrays import identity_like
-from crucjax.core.batching import flat_batch, largest_of_lanes, map_blocks, shortcut
 from crucjax.core.fit import Fit
-from crucjax.core.packed import fold
-from crucjax.core.pytrees import add, put
-from crucjax.core.solve import is_clearly_regular
 from crucjax.core.stats import Stats
 from crucjax.core.status import worst
+from crucjax.jaxutil.arrays import identity_like
+from crucjax.jaxutil.batching import flat_batch, largest_of_lanes, map_blocks, shortcut
+from crucjax.jaxutil.pytrees import add, put
+from crucjax.linalg.lstsq import is_clearly_regular
+from crucjax.linalg.packed import fold
 
 P = TypeVar("P")
 

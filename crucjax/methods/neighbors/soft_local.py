@@ -2,13 +2,13 @@
 
 from jaxtyping import Array, ArrayLike, Float
 
-from crucjax.core import checks
 from crucjax.core.fit import Fit
-from crucjax.core.kernel import kernel_pool
-from crucjax.core.programs import program
-from crucjax.core.pytrees import record
-from crucjax.core.solve import least_squares
 from crucjax.core.stats import Stats, check_stats
+from crucjax.jaxutil import checks
+from crucjax.jaxutil.compile import program
+from crucjax.jaxutil.pytrees import record
+from crucjax.linalg.lstsq import least_squares
+from crucjax.methods.neighbors.kernel_pooling import kernel_pool
 
 
 @record

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from crucjax.core.arrays import eps, identity_like, matmul, matvec, ratio
 from crucjax.core.fit import Fit
-from crucjax.core.pytrees import record
-from crucjax.core.solve import least_squares
 from crucjax.core.stats import Stats
+from crucjax.jaxutil.arrays import eps, identity_like, matmul, matvec, ratio
+from crucjax.jaxutil.pytrees import record
+from crucjax.linalg.lstsq import least_squares
 
 
 @record

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from crucjax.core.arrays import dot, eps, first_order_only, matvec, ratio
-from crucjax.core.driver import Stopping, begin, iterate
-from crucjax.core.eigen import eigh
-from crucjax.core.pytrees import record
-from crucjax.core.solve import Solution
 from crucjax.core.stats import Stats
+from crucjax.iterate.fixed_point import Stopping, begin, iterate
+from crucjax.jaxutil.arrays import dot, eps, first_order_only, matvec, ratio
+from crucjax.jaxutil.pytrees import record
+from crucjax.linalg.jacobi import eigh
+from crucjax.linalg.lstsq import Solution
 
 
 @record

@@ -11,17 +11,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from crucjax.core import anderson, checks
-from crucjax.core.arrays import dot, eps, matvec, ratio
-from crucjax.core.driver import Stopping, begin, fixed_point, iterate, stopping
-from crucjax.core.ellipsoid import Ellipsoid, ellipsoid, project
 from crucjax.core.fit import Fit
-from crucjax.core.programs import program
-from crucjax.core.pytrees import record, select
-from crucjax.core.shrink import shrink
-from crucjax.core.solve import degrees_of_freedom, least_squares, residual_sse
 from crucjax.core.stats import Stats, check_stats, feature_norms
 from crucjax.core.status import Status, flag, worst
+from crucjax.iterate import anderson
+from crucjax.iterate.fixed_point import Stopping, begin, fixed_point, iterate, stopping
+from crucjax.jaxutil import checks
+from crucjax.jaxutil.arrays import dot, eps, matvec, ratio
+from crucjax.jaxutil.compile import program
+from crucjax.jaxutil.pytrees import record, select
+from crucjax.linalg.lstsq import degrees_of_freedom, least_squares, residual_sse
+from crucjax.methods.svt.ellipsoid import Ellipsoid, ellipsoid, project
+from crucjax.methods.svt.threshold import shrink
 
 _MEMORY = 5
 

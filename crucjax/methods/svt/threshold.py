@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from crucjax.core.arrays import first_order_only, matmul, ratio
-from crucjax.core.batching import one_at_a_time
-from crucjax.core.devices import n_shards
+from crucjax.jaxutil.arrays import first_order_only, matmul, ratio
+from crucjax.jaxutil.batching import one_at_a_time
+from crucjax.jaxutil.sharding import n_shards
 
 
 def _triangle(matrix: Float[Array, "M d"]) -> Float[Array, "d d"]:

@@ -8,11 +8,12 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from crucjax.tables import limits, values
+from crucjax.tables.design import cells as values
+from crucjax.tables.design.infer import Survey, group_ids
 from crucjax.tables.messages import listing, option, quote
 from crucjax.tables.options import ReadOptions
-from crucjax.tables.survey import Survey, group_ids
-from crucjax.tables.table import Chunk, Table
+from crucjax.tables.read import limits
+from crucjax.tables.read.table import Chunk, Table
 
 Floats = NDArray[np.float64]
 Term = tuple[str, str | None]  # a column's name, and one of its categories or None

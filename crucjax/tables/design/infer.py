@@ -8,10 +8,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import polars as pl
 
-from crucjax.tables import limits, values
+from crucjax.tables.design import cells as values
 from crucjax.tables.messages import listing, option, quote
 from crucjax.tables.options import ReadOptions
-from crucjax.tables.table import Places, Table
+from crucjax.tables.read import limits
+from crucjax.tables.read.table import Places, Table
 
 _ID_NAME = re.compile(
     r"(?i:unnamed.*|column \d+|_*index.*|idx|row.?(names?|number|no)?|obs|n[or]\.?|#|(.*[\W_])?id)"

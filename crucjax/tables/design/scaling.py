@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from crucjax.tables.layout import Floats, Layout
+from crucjax.tables.design.columns import Floats, Layout
 
 # A sum of squares below this share of the terms that cancel in it is rounding.
 _ROUNDING = 64 * np.finfo(float).eps

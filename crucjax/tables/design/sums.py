@@ -11,12 +11,12 @@ import polars as pl
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from crucjax.tables import limits
-from crucjax.tables.layout import Floats, Layout, choose_layout, codes, encode, in_order
+from crucjax.tables.design.columns import Floats, Layout, choose_layout, codes, encode, in_order
+from crucjax.tables.design.infer import Survey
 from crucjax.tables.messages import listing, option, plural, progress, quote, warn
 from crucjax.tables.options import ReadOptions, names
-from crucjax.tables.sources import open_table
-from crucjax.tables.survey import Survey
+from crucjax.tables.read import limits
+from crucjax.tables.read.open import open_table
 
 N_FOLDS = 5
 _ROWS_BETWEEN_REPORTS = 2_000_000

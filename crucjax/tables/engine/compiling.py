@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from crucjax.core.programs import quick_jit
+from crucjax.jaxutil.compile import quick_jit
 
 # Up to this many groups times terms cubed, optimizing takes far longer than it saves.
 _TINY_WORK = 30_000

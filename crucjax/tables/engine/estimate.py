@@ -9,14 +9,14 @@ from threadpoolctl import threadpool_limits
 
 from crucjax.core.stats import Stats
 from crucjax.core.status import Status
-from crucjax.tables import programs
-from crucjax.tables.compiling import compiled
-from crucjax.tables.estimates import Estimates
-from crucjax.tables.layout import Floats, Layout
+from crucjax.tables.design.columns import Floats, Layout
+from crucjax.tables.design.scaling import Scaling
+from crucjax.tables.design.sums import Sums
+from crucjax.tables.engine import programs
+from crucjax.tables.engine.compiling import compiled
+from crucjax.tables.engine.results import Estimates
 from crucjax.tables.messages import option
 from crucjax.tables.options import COUNTED, METHODS, Settings
-from crucjax.tables.scaling import Scaling
-from crucjax.tables.sums import Sums
 
 _MAX_STEPS = 2000
 _PROBLEMS = {

@@ -10,20 +10,20 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 import crucjax as cj
-from crucjax.core.arrays import identity_like
-from crucjax.core.covariance import Covariance
-from crucjax.core.neighbors import nearest
-from crucjax.core.pooling import pool_first
-from crucjax.core.pytrees import join
-from crucjax.core.search import make_plan
-from crucjax.core.solve import least_squares, residual_sse
-from crucjax.core.span import least_squares_within, span
 from crucjax.core.stats import feature_norms
 from crucjax.core.status import worst
-from crucjax.core.varying import Variant
-from crucjax.methods.em import run_em
-from crucjax.methods.kmeans import run_kmeans
-from crucjax.methods.mixed import run_mixed
+from crucjax.jaxutil.arrays import identity_like
+from crucjax.jaxutil.pytrees import join
+from crucjax.linalg.lstsq import least_squares, residual_sse
+from crucjax.methods.mixed.covariance import Covariance
+from crucjax.methods.mixed.mixed import run_mixed
+from crucjax.methods.mixed.step import Variant
+from crucjax.methods.mixture.em import run_em
+from crucjax.methods.mixture.kmeans import run_kmeans
+from crucjax.methods.mixture.restarts import make_plan
+from crucjax.methods.neighbors.knn import nearest
+from crucjax.methods.neighbors.pooling import pool_first
+from crucjax.methods.neighbors.span import least_squares_within, span
 
 CLUSTERED = ("em", "kmeans", "mixed", "auto")
 # Above this many coefficients, a full covariance has more entries than most tables can support.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crucjax.tables.layout import Floats
+from crucjax.tables.design.columns import Floats
 
 # Errors this close to the least always tie with it, and those farther than the second never do.
 _ALWAYS_TIED, _NEVER_TIED = 0.001, 0.02

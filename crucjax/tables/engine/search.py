@@ -15,13 +15,13 @@ from typing import Any
 import numpy as np
 
 from crucjax.core.status import Status
-from crucjax.tables import engine, programs
-from crucjax.tables.compiling import compiled
-from crucjax.tables.estimates import Score, ties
-from crucjax.tables.layout import Floats
+from crucjax.tables.design.columns import Floats
+from crucjax.tables.design.scaling import Scaling
+from crucjax.tables.design.sums import N_FOLDS, Sums
+from crucjax.tables.engine import estimate, programs
+from crucjax.tables.engine.compiling import compiled
+from crucjax.tables.engine.results import Score, ties
 from crucjax.tables.options import COUNTED, METHODS, Settings
-from crucjax.tables.scaling import Scaling
-from crucjax.tables.sums import N_FOLDS, Sums
 
 # Each grid runs from the most pooling to the least, so that a tie goes to the simpler model.
 _GRIDS: dict[str | None, Sequence[float]] = {
@@ -49,8 +49,8 @@ def _mean_and_error(errors: Floats, weights: Floats) -> tuple[float, float]:
 def _compile(task: programs.Task, n_groups: int, n_terms: int) -> Callable[..., Any]:
     """`programs.trial`, as a function of the seed, the sums and the size."""
     follows = task.method in ("mixed", "kmeans")
-    with engine.float64():
-        stats = engine.as_stats(np.zeros((n_groups, n_terms + 1, n_terms + 1)))
+    with estimate.float64():
+        stats = estimate.as_stats(np.zeros((n_groups, n_terms + 1, n_terms + 1)))
         start = np.zeros((task.count or 1, n_terms)) if follows else None
         arguments = np.int64(0), stats, np.float64(0), start
         program = compiled(programs.trial, n_groups, n_terms).lower(task, *arguments).compile()
@@ -75,7 +75,7 @@ class Search:
         self._sizes = list(_GRIDS[self._meaning])
         if self._meaning in COUNTED:
             self._sizes = list(dict.fromkeys(min(size, len(sums.groups)) for size in self._sizes))
-        self._task = engine.make_task(sums.layout, settings, max(self._sizes))
+        self._task = estimate.make_task(sums.layout, settings, max(self._sizes))
         self.weights = sums.products[:, :, 0, 0].sum(1)
         self.converged: dict[tuple[float, frozenset[int]], bool] = {}
         self._errors: dict[tuple[float, frozenset[int]], dict[int, float]] = {}
@@ -99,8 +99,10 @@ class Search:
         )
         scaling = Scaling.of(self._sums.layout, products)
         products = scaling.products(products)
-        with engine.float64():
-            coef, status, _ = self._program(self._seed, engine.as_stats(products), np.float64(size))
+        with estimate.float64():
+            coef, status, _ = self._program(
+                self._seed, estimate.as_stats(products), np.float64(size)
+            )
         coef = np.array(coef)
         if self._task.method not in programs.CLUSTERED and (empty := products[:, 0, 0] == 0).any():
             coef[empty] = self._population(coef[~empty], products.sum(0))

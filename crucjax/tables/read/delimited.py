@@ -14,10 +14,10 @@ from typing import TextIO
 import numpy as np
 import polars as pl
 
-from crucjax.tables.grid import HEAD_ROWS, Grid, Records, find_header
 from crucjax.tables.messages import option, quote
 from crucjax.tables.options import ReadOptions
-from crucjax.tables.streams import find_encoding, open_bytes
+from crucjax.tables.read.header import HEAD_ROWS, Grid, Records, find_header
+from crucjax.tables.read.streams import find_encoding, open_bytes
 
 BLOCK_CHARACTERS = 1 << 22
 _SEPARATORS = "\t;,|"

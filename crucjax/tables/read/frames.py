@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from crucjax.tables.ranking import read_ranking
-from crucjax.tables.table import Places, Table, fold_name
+from crucjax.tables.read.ranking import read_ranking
+from crucjax.tables.read.table import Places, Table, fold_name
 
 CHUNK_CELLS = 1 << 20
 

@@ -12,7 +12,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from crucjax.tables.messages import option, plural, quote
-from crucjax.tables.table import Places, Table, fold_name
+from crucjax.tables.read.table import Places, Table, fold_name
 
 # The header is looked for among this many rows.
 HEAD_ROWS = 100

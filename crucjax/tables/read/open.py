@@ -10,12 +10,12 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from crucjax.tables.delimited import Delimited
-from crucjax.tables.frames import Frame, Parquet, Ranking
 from crucjax.tables.messages import printable
 from crucjax.tables.options import ReadOptions
-from crucjax.tables.streams import check_limits, read_head
-from crucjax.tables.table import Table
+from crucjax.tables.read.delimited import Delimited
+from crucjax.tables.read.frames import Frame, Parquet, Ranking
+from crucjax.tables.read.streams import check_limits, read_head
+from crucjax.tables.read.table import Table
 
 _RANKING_LINE = re.compile(r"\S+\s+(qid:|\d+:\S+\s+\d+:)|[-+.\d]+\s+\d+:[^\s:]+\s*(#|$)", re.I)
 
@@ -51,7 +51,7 @@ def _open_file(path: Path, name: str, wanted: Sequence[str], options: ReadOption
         return Parquet(path, name)
     if magic.startswith(b"PK\x03\x04"):
         # openpyxl is slow to import, and few runs need it.
-        from crucjax.tables.workbook import Workbook
+        from crucjax.tables.read.workbook import Workbook
 
         return Workbook(path, name, wanted, options)
     if magic.startswith(b"\xd0\xcf\x11\xe0"):

@@ -8,9 +8,9 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from crucjax.tables import limits
 from crucjax.tables.messages import option
-from crucjax.tables.ranking import _DECOMPRESSORS, _encoding
+from crucjax.tables.read import limits
+from crucjax.tables.read.ranking import _DECOMPRESSORS, _encoding
 
 
 @contextmanager

@@ -11,9 +11,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from crucjax.tables import limits
 from crucjax.tables.messages import listing, quote
 from crucjax.tables.options import nearest
+from crucjax.tables.read import limits
 
 Places = NDArray[np.int64]
 

@@ -10,10 +10,10 @@ from typing import Any
 
 import openpyxl
 
-from crucjax.tables import limits
-from crucjax.tables.grid import HEAD_ROWS, Grid, Records, find_header
 from crucjax.tables.messages import listing, option, quote
 from crucjax.tables.options import ReadOptions
+from crucjax.tables.read import limits
+from crucjax.tables.read.header import HEAD_ROWS, Grid, Records, find_header
 
 _BLOCK_CELLS = 1 << 18
 

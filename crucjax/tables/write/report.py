@@ -8,9 +8,9 @@ from typing import Any
 
 from rich.cells import cell_len
 
+from crucjax.tables.design.sums import Sums, describe_missing
 from crucjax.tables.messages import listing, plural, printable, quote
 from crucjax.tables.options import COUNTED, METHODS
-from crucjax.tables.sums import Sums, describe_missing
 
 
 @dataclass(frozen=True)

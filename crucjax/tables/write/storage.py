@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from crucjax import __version__
-from crucjax.tables import limits
-from crucjax.tables.estimates import Estimates
-from crucjax.tables.layout import Column, Layout
+from crucjax.tables.design.columns import Column, Layout
+from crucjax.tables.design.sums import Sums
+from crucjax.tables.engine.results import Estimates
 from crucjax.tables.messages import printable
 from crucjax.tables.options import Settings
-from crucjax.tables.output import replacing
-from crucjax.tables.sums import Sums
+from crucjax.tables.read import limits
+from crucjax.tables.write.export import replacing
 
 FORMAT = "crucjax model"
 VERSION = 1

@@ -7,9 +7,9 @@ from support import cases
 from support.compare import assert_close, finite_difference, inner
 
 import crucjax as cj
-from crucjax.core import tree
-from crucjax.core.neighbors import nearest
-from crucjax.core.ranks import largest, largest_of_many
+from crucjax.linalg.top_k import largest, largest_of_many
+from crucjax.methods.neighbors import kdtree
+from crucjax.methods.neighbors.knn import nearest
 
 find = jax.jit(nearest, static_argnums=(1, 2))
 
@@ -61,7 +61,7 @@ def test_neighbors_are_exact_and_ties_go_to_the_lower_index(draw, n_points, coun
         draw(np.random.default_rng(0), (n_points, 3)),
         np.arange(0, n_points, 1 + n_points // 150),
     )
-    assert tree.is_faster(n_points, 3, count) == (n_points == 2**14)
+    assert kdtree.is_faster(n_points, 3, count) == (n_points == 2**14)
     np.testing.assert_array_equal(find(points, count, 0)[rows], by_sorting(points, rows, count))
 
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from support.compare import assert_close, finite_difference
 
-from crucjax.core.shrink import shrink
+from crucjax.methods.svt.threshold import shrink
 
 pytestmark = pytest.mark.xdist_group("core")
 

@@ -12,7 +12,7 @@ import pytest
 from scipy import sparse
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
-from crucjax.tables.ranking import read_ranking
+from crucjax.tables.read.ranking import read_ranking
 
 TEXT = "2 qid:7 1:0.5 3:-2e1 # café\n0 qid:3 2:4\n1 qid:7\n3 qid:100 1:1 2:0 3:.25\n"
 X = [[0, 0.5, 0, -20], [0, 0, 4, 0], [0, 0, 0, 0], [0, 1, 0, 0.25]]

@@ -16,9 +16,9 @@ from hypothesis import strategies as st
 from support.stores import as_csv, stores
 
 import crucjax as cj
-from crucjax.tables import delimited, frames, limits
+from crucjax.tables.design.sums import read_sums
 from crucjax.tables.options import ReadOptions
-from crucjax.tables.sums import read_sums
+from crucjax.tables.read import delimited, frames, limits
 
 pytestmark = pytest.mark.filterwarnings("ignore::crucjax.TableWarning")
 

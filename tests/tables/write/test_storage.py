@@ -13,7 +13,7 @@ from support.stores import KINDS, ROLES, STORES, least_squares, select, stores
 import crucjax as cj
 
 pytestmark = pytest.mark.xdist_group("tables")
-SAVED = Path(__file__).parent / "data" / "version1.npz"
+SAVED = Path(__file__).parents[1] / "data" / "version1.npz"
 ROWS = {"store": ["007", "7"], "price": np.array([2.0, 5.0]), "promo": np.array(["no", "yes"])}
 
 

@@ -1,0 +1,1 @@
+"""The one loop of the iterative methods, its derivative, and two accelerators."""

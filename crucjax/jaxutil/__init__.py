@@ -1,0 +1,1 @@
+"""Helpers for JAX itself. Nothing here knows any statistics."""

@@ -1,0 +1,1 @@
+"""Kernels for many small matrices at once. All tuning for a platform is here or in `jaxutil`."""

@@ -1,0 +1,1 @@
+"""Clusters whose members vary: a mixture of random-slopes models."""

@@ -1,0 +1,1 @@
+"""Clusters of identical groups: EM and k-means."""

@@ -1,0 +1,1 @@
+"""Methods that pool each group with the groups nearest to it."""

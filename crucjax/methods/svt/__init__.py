@@ -1,0 +1,1 @@
+"""A low-rank matrix of coefficients, by singular value thresholding."""

@@ -1,0 +1,1 @@
+"""Tools for research: simulated data, and training through a fit."""

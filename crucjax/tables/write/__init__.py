@@ -1,0 +1,1 @@
+"""Results on their way out: saved models, reports, frames, files and figures."""

@@ -1,0 +1,1 @@
+"""Error against noise, for noise_sweep.py, its NumPy twin and auto_designs.py."""
