@@ -1,5 +1,7 @@
 from .core.fit import Fit as Fit
 from .core.fit import predict as predict
+from .core.intervals import Interval as Interval
+from .core.intervals import Uncertainty as Uncertainty
 from .core.stats import Stats as Stats
 from .core.stats import merge as merge
 from .core.stats import sse as sse
@@ -10,8 +12,6 @@ from .inference.new_groups import NewGroups as NewGroups
 from .inference.new_groups import new_groups as new_groups
 from .inference.separation import Separation as Separation
 from .inference.separation import separate as separate
-from .inference.uncertainty import Interval as Interval
-from .inference.uncertainty import Uncertainty as Uncertainty
 from .inference.uncertainty import uncertainty as uncertainty
 from .methods.collective import CollectiveFit as CollectiveFit
 from .methods.collective import collective as collective

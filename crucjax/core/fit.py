@@ -1,18 +1,29 @@
 """What every method returns, and predictions from it."""
 
+from typing import TYPE_CHECKING, Any, ClassVar
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from crucjax.core.population import Population
+from crucjax.core.stats import Stats
 from crucjax.jaxutil import checks
 from crucjax.jaxutil.arrays import dot, matvec
 from crucjax.jaxutil.compile import program
-from crucjax.jaxutil.pytrees import record
+from crucjax.jaxutil.pytrees import record, repeat
+
+if TYPE_CHECKING:
+    from crucjax.core.intervals import Uncertainty
 
 
 @record
 class Fit:
     """A coefficient vector for each group.
+
+    To give a method of your own new groups or intervals, return a subclass that defines
+    `for_new_groups` or `with_uncertainty`. Users call those through `new_groups` and
+    `uncertainty`, which check the arguments first.
 
     Attributes:
         coef: One row for each group.
@@ -21,6 +32,30 @@ class Fit:
 
     coef: Float[Array, "M d"]
     status: Int[Array, ""]
+
+    # Rounds that a group's own noise variance needs to settle, if `_population` gives it one.
+    _noise_rounds: ClassVar[int] = 0
+
+    def for_new_groups(self, stats: Stats, new_stats: Stats) -> "Fit | None":
+        """A fit with a row for each group of `new_stats`. This one was made from `stats`."""
+        return None
+
+    def with_uncertainty(self, stats: Stats, new_stats: Stats | None) -> "Uncertainty | None":
+        """The `Uncertainty` of this fit to `stats`, or if `new_stats` is given, of those groups."""
+        return None
+
+    @property
+    def has_uncertainty(self) -> bool:
+        """Whether `uncertainty` takes this fit."""
+        return type(self).with_uncertainty is not Fit.with_uncertainty
+
+    def _population(self, stats: Stats) -> Population | None:
+        """Where groups come from. `inference` works from this if the methods above give None."""
+        return None
+
+    def _ensemble(self, stats: Stats) -> tuple[Float[Array, " models"], Any]:
+        """The weights of the populations that it averages, heaviest first, and a stack of them."""
+        return jnp.ones(1, stats.dtype), repeat(self._population(stats), 1)
 
 
 def predict(

@@ -5,11 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from crucjax.core.population import Population
 from crucjax.core.stats import Stats
 from crucjax.jaxutil.arrays import diagonal, matmul
 from crucjax.linalg.lstsq import least_squares
 from crucjax.linalg.partial_out import Columns, keep_columns
-from crucjax.methods.mixed.posterior import Belief, Population, fit_centers
+from crucjax.methods.mixed.posterior import Belief, fit_centers
 from crucjax.methods.mixed.sqrt_stats import Reduced
 
 

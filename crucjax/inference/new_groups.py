@@ -6,22 +6,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from crucjax.core.fit import Fit
-from crucjax.core.stats import Stats, total
+from crucjax.core.population import Population
+from crucjax.core.stats import Stats
 from crucjax.core.status import Status, flag, worst
-from crucjax.inference.models import belief, check_fit, populations, reduce_near
+from crucjax.inference.models import belief, check_answer, check_fit, reduce_near
 from crucjax.jaxutil.arrays import matmul
 from crucjax.jaxutil.compile import program
-from crucjax.jaxutil.pytrees import add, join, record, take
-from crucjax.linalg.lstsq import least_squares
-from crucjax.methods.collective import CollectiveFit
-from crucjax.methods.individual import IndividualFit, individual
-from crucjax.methods.mixed.posterior import Population
-from crucjax.methods.mixture.state import ClusteredFit
-from crucjax.methods.neighbors.curds_whey import CurdsWheyFit, run_curds_whey
-from crucjax.methods.neighbors.kernel_pooling import kernel_pool
-from crucjax.methods.neighbors.local import LocalFit, run_local
-from crucjax.methods.neighbors.soft_local import SoftLocalFit
-from crucjax.methods.svt.svt import SVTFit
+from crucjax.jaxutil.pytrees import record
 
 
 @record
@@ -45,52 +36,35 @@ def new_groups(fit: Fit, stats: Stats, new_stats: Stats) -> NewGroups:
     which for the neighbor methods are those of `collective`. New groups do not affect each other.
 
     Args:
-        fit: The result of any method, but not of a path.
+        fit: The result of any method, but not of a path; or a `Fit` with `for_new_groups`.
         stats: What the fit was made from.
         new_stats: The new groups' rows, from `summarize`.
     """
     check_fit(fit, stats, new_stats)
-    return _new_groups(fit, stats, new_stats)
-
-
-@program()
-def _new_groups(fit: Fit, stats: Stats, new_stats: Stats) -> NewGroups:
     new_stats = jax.tree.map(lambda leaf: leaf.astype(stats.dtype), new_stats)
-    memberships = None
-    if isinstance(fit, ClusteredFit | SVTFit):
-        weights, models = populations(fit, stats)
-        rows = reduce_near(fit, new_stats)
-
-        def condition(model: Population) -> tuple[Array, Array]:
-            posterior = belief(fit, rows, model)
-            return posterior.coef, posterior.memberships.T
-
-        coefs, all_memberships = lax.map(condition, models)
-        coef = matmul(weights, coefs.reshape(len(weights), -1)).reshape(coefs.shape[1:])
-        new = Fit(coef, flag(~jnp.isfinite(coef), Status.NOT_FINITE))
-        memberships = all_memberships[0] if isinstance(fit, ClusteredFit) else None
-    elif isinstance(fit, CollectiveFit):
-        new = Fit(jnp.broadcast_to(fit.coef[0], new_stats.moment.shape), fit.status)
-    elif isinstance(fit, IndividualFit):
-        new = individual(new_stats, ridge=fit.ridge)
-    else:
-        new = _with_neighbors(fit, stats, new_stats)
+    new = fit.for_new_groups(stats, new_stats)
+    if new is None:
+        if type(fit)._population is Fit._population:
+            raise TypeError(
+                f"A {type(fit).__name__} does not say what a new group gets. Give its class a "
+                "method for_new_groups(stats, new_stats)."
+            )
+        new = _from_population(fit, stats, new_stats)
+    check_answer(fit, "for_new_groups", new, Fit, new_stats)
+    memberships = getattr(new, "responsibilities", None)
     return NewGroups(new.coef, worst(fit.status, new.status), memberships)
 
 
-def _with_neighbors(fit: Fit, stats: Stats, new_stats: Stats) -> Fit:
-    both, n_known, ridge = join(stats, new_stats), stats.n_groups, getattr(fit, "ridge", None)
-    new: Fit
-    if isinstance(fit, LocalFit):
-        new = run_local(both, fit.ridge, fit._nearness, fit.neighbors.shape[1], n_known)
-    elif isinstance(fit, CurdsWheyFit):
-        new = run_curds_whey(both, fit._nearness, fit.neighbors.shape[1], n_known)
-    elif isinstance(fit, SoftLocalFit):
-        lenders = join(stats, jax.tree.map(jnp.zeros_like, new_stats))
-        borrowed = kernel_pool(lenders, least_squares(both, ridge).coef, fit.bandwidth)
-        solution = least_squares(add(new_stats, take(borrowed, slice(n_known, None))), ridge)
-        new = Fit(solution.coef, solution.status)
-    else:
-        raise TypeError(f"fit must be the result of a method, but got {type(fit).__name__}.")
-    population = least_squares(total(stats), ridge).coef
-    return Fit(jnp.where((new_stats.count == 0)[:, None], population, new.coef), new.status)
+@program()
+def _from_population(fit: Fit, stats: Stats, new_stats: Stats) -> NewGroups:
+    weights, models = fit._ensemble(stats)
+    rows = reduce_near(fit, new_stats)
+
+    def condition(model: Population) -> tuple[Array, Array]:
+        posterior = belief(fit, rows, model)
+        return posterior.coef, posterior.memberships.T
+
+    coefs, memberships = lax.map(condition, models)
+    coef = matmul(weights, coefs.reshape(len(weights), -1)).reshape(coefs.shape[1:])
+    status = flag(~jnp.isfinite(coef), Status.NOT_FINITE)
+    return NewGroups(coef, status, memberships[0] if hasattr(fit, "centers") else None)

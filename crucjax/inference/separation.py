@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from crucjax.core.fit import Fit
+from crucjax.core.intervals import Uncertainty
+from crucjax.core.population import shares_of_groups
 from crucjax.core.stats import Stats, check_stats, total
 from crucjax.core.status import worst
-from crucjax.inference.uncertainty import Uncertainty
 from crucjax.jaxutil import checks
-from crucjax.jaxutil.arrays import matmul, matvec, ratio
+from crucjax.jaxutil.arrays import matmul, matvec
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import record
 from crucjax.linalg.lstsq import least_squares
@@ -128,8 +129,7 @@ def _separate(stats: Stats, own: Columns, common: Columns) -> Separation:
         inverse = jnp.where(is_common[:, None] & is_common[None], joint.inverse[0], 0)
     parts = _partial(stats, is_own, is_common, coef)
 
-    present = (stats.count != 0).astype(stats.dtype)
-    shares = ratio(present, present.sum())
+    shares = shares_of_groups(stats)
     mean_first, mean_lift = (
         jnp.tensordot(shares, leaf, 1) for leaf in (parts.first.coef, parts.lift)
     )

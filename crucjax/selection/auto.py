@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from crucjax.core.population import Population
 from crucjax.core.stats import Stats, check_stats
 from crucjax.core.status import Status, flag, worst
 from crucjax.iterate.fixed_point import fixed_point
@@ -18,7 +19,6 @@ from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import record, take
 from crucjax.methods.mixed import step
 from crucjax.methods.mixed.covariance import Covariance
-from crucjax.methods.mixed.posterior import Population
 from crucjax.methods.mixed.step import Problem, Variant
 from crucjax.methods.mixture.restarts import Plan, make_plan
 from crucjax.methods.mixture.state import ClusteredFit
@@ -59,6 +59,14 @@ class AutoFit(ClusteredFit):
     bic: Float[Array, " models"]
     _populations: Population = dataclasses.field(repr=False)
     _variants: Variant = dataclasses.field(repr=False)
+
+    _noise_rounds = 20  # as for `mixed`
+
+    def _population(self, stats: Stats) -> Population:
+        return take(self._populations, 0)
+
+    def _ensemble(self, stats: Stats) -> tuple[Array, Population]:
+        return self.weights, self._populations
 
     def describe(self) -> str:
         """Say which models were averaged, and with what weights. Call it outside `jit`."""

@@ -6,12 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from crucjax.core.population import Population
 from crucjax.core.stats import Stats
 from crucjax.jaxutil.arrays import dot, matmul
 from crucjax.jaxutil.batching import sum_parts_if_huge
 from crucjax.jaxutil.pytrees import record
 from crucjax.linalg.partial_out import keep_columns
-from crucjax.methods.mixed.posterior import Belief, Population, believe, expected_errors
+from crucjax.methods.mixed.posterior import Belief, believe, expected_errors
 from crucjax.methods.mixed.sqrt_stats import Reduced
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from crucjax.core.population import Population
 from crucjax.core.stats import Stats
 from crucjax.core.status import worst
 from crucjax.iterate.fixed_point import Run, fixed_point
@@ -51,6 +52,14 @@ class MixedFit(EMFit):
     covariance: Float[Array, "d d"]
     group_noise_var: Float[Array, " M"]
     noise_dispersion: Float[Array, ""]
+
+    # Each round cuts the error of a group's noise variance to at most d/(ν + n) of what it was.
+    _noise_rounds = 20
+
+    def _population(self, stats: Stats) -> Population:
+        return Population(
+            self.centers, self.proportions, self.covariance, self.noise_var, self.noise_dispersion
+        )
 
 
 def mixed(

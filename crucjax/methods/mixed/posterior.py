@@ -1,4 +1,4 @@
-"""The model `h_m ~ Σ_k p_k N(μ_k, Σ)`, and what a group's rows say about its own `h_m`."""
+"""What a group's rows say about its own coefficients, given the population that it is from."""
 
 import functools
 
@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from crucjax.core.population import Population
 from crucjax.core.stats import Stats
 from crucjax.jaxutil.arrays import diagonal, dot, eps, identity_like, inner, matmul, matvec, ratio
 from crucjax.jaxutil.batching import in_parts_if_huge, largest_of_lanes
@@ -14,18 +15,6 @@ from crucjax.linalg.gauss_jordan import invert
 from crucjax.linalg.partial_out import Columns, Joint, joint_least_squares, keep_columns
 from crucjax.methods.mixed.sqrt_stats import Reduced
 from crucjax.methods.mixture.state import posterior
-
-
-@record
-class Population:
-    """Where groups come from. Σ = 0 is the model of `em`."""
-
-    centers: Float[Array, "K d"]
-    proportions: Float[Array, " K"]
-    covariance: Float[Array, "d d"]
-    noise_var: Float[Array, ""]
-    # 1/ν, where each group's precision is Gamma with mean 1/noise_var and shape ν/2; 0 if shared.
-    noise_dispersion: Float[Array, ""]
 
 
 @record

@@ -10,6 +10,7 @@ import functools
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from crucjax.core.population import Population
 from crucjax.core.stats import Stats, total
 from crucjax.iterate import squarem
 from crucjax.iterate.fixed_point import Run, Stopping
@@ -20,7 +21,7 @@ from crucjax.linalg.lstsq import least_squares
 from crucjax.linalg.partial_out import Columns, column_mask, joint_least_squares
 from crucjax.methods.mixed.covariance import Covariance, Frame, frame, move_factor
 from crucjax.methods.mixed.e_step import outcome, tally
-from crucjax.methods.mixed.posterior import Population, group_variances
+from crucjax.methods.mixed.posterior import group_variances
 from crucjax.methods.mixed.sqrt_stats import Reduced, reduce
 from crucjax.methods.mixture.criteria import Dimensions
 from crucjax.methods.mixture.excess_error import Packed, pack

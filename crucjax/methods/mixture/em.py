@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from crucjax.core.population import Population
 from crucjax.core.stats import Stats
 from crucjax.core.status import worst
 from crucjax.iterate import squarem
@@ -56,6 +57,9 @@ class EMFit(ClusteredFit):
     aic: Float[Array, ""]
     bic: Float[Array, ""]
     icl: Float[Array, ""]
+
+    def _population(self, stats: Stats) -> Population:
+        return Population.of_copies(self.centers, self.proportions, self.noise_var)
 
 
 def em(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from crucjax.core.population import Population, noise_var_from, shares_of_groups
 from crucjax.core.stats import Stats
 from crucjax.core.status import worst
 from crucjax.iterate.fixed_point import Stopping, iterate
@@ -46,6 +47,10 @@ class KMeansFit(ClusteredFit):
 
     sse: Float[Array, ""]
     start_objectives: Float[Array, " starts"]
+
+    def _population(self, stats: Stats) -> Population:
+        shares = jnp.zeros_like(self.centers[:, 0]).at[self.labels].add(shares_of_groups(stats))
+        return Population.of_copies(self.centers, shares, noise_var_from(stats, self.sse))
 
 
 def kmeans(

@@ -29,6 +29,10 @@ class ClusteredFit(Fit):
     labels: Int[Array, " M"]
     _common: Columns = dataclasses.field(metadata={"static": True}, repr=False)
 
+    @property
+    def has_uncertainty(self) -> bool:
+        return True
+
 
 @record
 class Mixture:

@@ -3,12 +3,14 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from crucjax.core.fit import Fit
 from crucjax.core.stats import Stats, check_stats, feature_norms
 from crucjax.core.status import Status, flag, worst
 from crucjax.jaxutil import checks
 from crucjax.jaxutil.compile import program
-from crucjax.jaxutil.pytrees import record
+from crucjax.jaxutil.pytrees import join, record
 from crucjax.linalg.lstsq import least_squares
+from crucjax.methods.collective import collective_if_empty
 from crucjax.methods.neighbors.local import NeighborFit
 from crucjax.methods.neighbors.metrics import Nearness, nearness
 from crucjax.methods.neighbors.pooling import fit_path, pool
@@ -18,6 +20,9 @@ from crucjax.methods.neighbors.span import Span, least_squares_within, span
 @record
 class CurdsWheyFit(NeighborFit):
     """The result of `curds_whey`."""
+
+    def for_new_groups(self, stats: Stats, new_stats: Stats) -> Fit:
+        return _for_new_groups(self, stats, new_stats)
 
 
 def curds_whey(
@@ -41,6 +46,13 @@ def run_curds_whey(
     neighbors, spans, status = _neighborhoods(stats, near, n_neighbors, n_known)
     fit = least_squares_within(pool(stats, neighbors), spans, n_neighbors)
     return CurdsWheyFit(fit.coef, worst(fit.status, status), neighbors, near)
+
+
+@program()
+def _for_new_groups(fit: CurdsWheyFit, stats: Stats, new_stats: Stats) -> Fit:
+    size = fit.neighbors.shape[1]
+    new = run_curds_whey(join(stats, new_stats), fit._nearness, size, stats.n_groups)
+    return collective_if_empty(new, stats, new_stats, None)
 
 
 def curds_whey_path(

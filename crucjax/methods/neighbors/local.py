@@ -9,8 +9,9 @@ from crucjax.core.fit import Fit
 from crucjax.core.stats import Stats, check_stats
 from crucjax.jaxutil import checks
 from crucjax.jaxutil.compile import program
-from crucjax.jaxutil.pytrees import record
+from crucjax.jaxutil.pytrees import join, record
 from crucjax.linalg.lstsq import least_squares
+from crucjax.methods.collective import collective_if_empty
 from crucjax.methods.neighbors.metrics import Nearness, nearness
 from crucjax.methods.neighbors.pooling import fit_path, pool
 
@@ -32,6 +33,9 @@ class LocalFit(NeighborFit):
     """The result of `local`, which remembers its `ridge`."""
 
     ridge: Float[Array, ""]
+
+    def for_new_groups(self, stats: Stats, new_stats: Stats) -> Fit:
+        return _for_new_groups(self, stats, new_stats)
 
 
 def local(
@@ -71,6 +75,13 @@ def run_local(
     neighbors = near.neighbors(stats, least_squares(stats, ridge).coef, n_neighbors, n_known)
     solution = least_squares(pool(stats, neighbors), ridge)
     return LocalFit(solution.coef, solution.status, neighbors, near, ridge)
+
+
+@program()
+def _for_new_groups(fit: LocalFit, stats: Stats, new_stats: Stats) -> Fit:
+    size = fit.neighbors.shape[1]
+    new = run_local(join(stats, new_stats), fit.ridge, fit._nearness, size, stats.n_groups)
+    return collective_if_empty(new, stats, new_stats, fit.ridge)
 
 
 def local_path(

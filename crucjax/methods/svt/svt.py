@@ -12,12 +12,13 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from crucjax.core.fit import Fit
+from crucjax.core.population import Population, noise_var_from, shares_of_groups
 from crucjax.core.stats import Stats, check_stats, feature_norms
 from crucjax.core.status import Status, flag, worst
 from crucjax.iterate import anderson
 from crucjax.iterate.fixed_point import Stopping, begin, fixed_point, iterate, stopping
 from crucjax.jaxutil import checks
-from crucjax.jaxutil.arrays import dot, eps, matvec, ratio
+from crucjax.jaxutil.arrays import dot, eps, matmul, matvec, ratio
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import record, select
 from crucjax.linalg.lstsq import degrees_of_freedom, least_squares, residual_sse
@@ -40,6 +41,13 @@ class SVTFit(Fit):
     n_steps: Int[Array, ""]
     rank: Int[Array, ""]
     max_sse: Float[Array, ""]
+
+    def _population(self, stats: Stats) -> Population:
+        # The fitted rows' mean and covariance span just the subspace that the thresholding kept.
+        shares, noise_var = shares_of_groups(stats), noise_var_from(stats, self.max_sse)
+        mean = matmul(shares[None], self.coef)
+        covariance = matmul((self.coef - mean).T, shares[:, None] * (self.coef - mean))
+        return Population(mean, jnp.ones(1, stats.dtype), covariance, noise_var, 0 * noise_var)
 
 
 def svt(
