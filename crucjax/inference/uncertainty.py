@@ -1,6 +1,7 @@
 """How far to trust a fit: standard errors, and intervals for coefficients and predictions."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -19,7 +20,6 @@ from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import take
 from crucjax.methods.mixed.posterior import Belief, doubt, fit_centers
 from crucjax.methods.mixed.sqrt_stats import Reduced
-from crucjax.methods.mixture.state import ClusteredFit
 
 
 def uncertainty(fit: Fit, stats: Stats, new_stats: Stats | None = None) -> Uncertainty:
@@ -52,7 +52,7 @@ def uncertainty(fit: Fit, stats: Stats, new_stats: Stats | None = None) -> Uncer
 
 
 @program()
-def _from_population(fit: ClusteredFit, stats: Stats, new_stats: Stats | None) -> Uncertainty:
+def _from_population(fit: Any, stats: Stats, new_stats: Stats | None) -> Uncertainty:
     weights, models = fit._ensemble(stats)
     known = reduce_near(fit, stats)
     rows = known if new_stats is None else reduce_near(fit, new_stats)
