@@ -35,11 +35,12 @@ from .methods.svt.svt import SVTFit as SVTFit
 from .methods.svt.svt import svt as svt
 from .selection.auto import AutoFit as AutoFit
 from .selection.auto import auto as auto
-from .selection.choose import Choice as Choice
 from .selection.choose import choose_bandwidth as choose_bandwidth
 from .selection.choose import choose_max_sse as choose_max_sse
 from .selection.choose import choose_n_clusters as choose_n_clusters
 from .selection.choose import choose_n_neighbors as choose_n_neighbors
+from .selection.cross_validation import Choice as Choice
+from .selection.cross_validation import cross_validate as cross_validate
 from .selection.folds import summarize_folds as summarize_folds
 from .study.simulate import Simulation as Simulation
 from .study.simulate import simulate as simulate

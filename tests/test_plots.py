@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from support.stores import ROLES, STORES, design, numbers, stores
 
 import crucjax as cj
+from crucjax import plots
 
 pytestmark = pytest.mark.xdist_group("tables")
 
@@ -17,7 +18,7 @@ def model():
 
 
 def test_clusters_shows_each_group_at_its_coefficients(model):
-    axes = model.plot_clusters().axes[0]
+    axes = plots.clusters(model).axes[0]
     assert axes.get_xlabel() == "coefficient of price"
     assert axes.get_ylabel() == "sales at the features' means"
     coef = numbers(model.coefficients())[np.argsort(model.membership()["cluster"], kind="stable")]
@@ -26,21 +27,21 @@ def test_clusters_shows_each_group_at_its_coefficients(model):
 
 
 def test_membership_labels_each_row_with_its_group(model):
-    axes, frame = model.plot_membership().axes[0], model.membership()
+    axes, frame = plots.membership(model).axes[0], model.membership()
     order = [STORES.index(label.get_text()) for label in axes.get_yticklabels()]
     assert_allclose(axes.images[0].get_array(), frame[order, 2:].to_numpy())
     assert frame["cluster"][order].is_sorted()
 
 
 def test_sizes_shows_the_search_and_marks_its_choice(model):
-    curve, mark = model.plot_sizes().axes[0].lines
+    curve, mark = plots.sizes(model).axes[0].lines
     assert_allclose(curve.get_xydata(), np.array(model.to_dict()["curve"])[:, :2])
     assert mark.get_xdata()[0] == 2
 
 
 def test_a_comparison_shows_each_error_and_each_search():
     result = cj.compare(stores(), **ROLES, methods=["collective", "local"])
-    top, search = result.plot().axes
+    top, search = plots.comparison(result).axes
     assert [label.get_text() for label in top.get_yticklabels()] == ["local", "collective"]
     assert [bar[0].get_xdata()[0] for bar in top.containers] == [*result.to_frame()["error"]]
     assert search.get_xlabel() == "neighbors"

@@ -16,6 +16,7 @@ from crucjax.tables import comparison, fitting
 from crucjax.tables.messages import progress
 from crucjax.tables.model import Model, load
 from crucjax.tables.options import ReadOptions
+from crucjax.tables.predicting import predictions
 from crucjax.tables.write.export import make_frame, replacing, to_json, write_csv
 
 _SHARED = ("group", "target", "features", "seed", "weights", "categorical", "group_intercepts")
@@ -65,7 +66,7 @@ def compare(options: Namespace) -> None:
 def fit(options: Namespace) -> None:
     """`crucjax fit`."""
     model = fitting.fit(_source(options), **_arguments(options, "method", "size"))
-    fitted = model._estimates
+    fitted = model._fitted.estimates
     files: dict[Path, bytes] = {}
     if options.plots:
         figures = {"clusters": model.plot_clusters()}
@@ -102,7 +103,8 @@ def predict(options: Namespace) -> None:
     model = load(options.model)
     names = ["prediction"] if options.interval is None else ["prediction", "lower", "upper"]
     group = f"{model.group}_" if model.group in names else model.group
-    chunks = model._predictions(_source(options), options.interval, ReadOptions(**options.reading))
+    reading = ReadOptions(**options.reading)
+    chunks = predictions(model._fitted, _source(options), options.interval, reading)
     frames = (pl.DataFrame({group: ids, **dict(zip(names, v.T, strict=True))}) for ids, v in chunks)
     with _whole_or_nothing(options.output) as file:
         if options.json:

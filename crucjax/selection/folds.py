@@ -1,8 +1,5 @@
 """Cross-validation folds as `Stats`: a training set is then a sum of folds."""
 
-from collections.abc import Callable
-from typing import TypeVar
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -13,8 +10,6 @@ from crucjax.core.summarize import check_rows, stable_order, summarize
 from crucjax.jaxutil import checks
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import take
-
-T = TypeVar("T")
 
 
 def summarize_folds(
@@ -29,9 +24,9 @@ def summarize_folds(
 ) -> Stats:
     """Deal each group's rows at random into folds, and summarize each fold.
 
-    The result has a leading axis of folds, for the `choose_` functions. A group's folds differ by
-    at most one row, padding apart, and a weighted row stays whole. The other arguments are those
-    of `summarize`.
+    The result has a leading axis of folds, for `cross_validate` and the `choose_` functions. A
+    group's folds differ by at most one row, padding apart, and a weighted row stays whole. The
+    other arguments are those of `summarize`.
     """
     key, n_folds = checks.key(key), checks.count("n_folds", n_folds, least=2)
     x, y, groups, n_groups, weights = check_rows(x, y, groups, n_groups, weights)
@@ -72,16 +67,12 @@ def check_folds(folds: Stats) -> Stats:
     return take(folds, 0)
 
 
-def map_folds(function: Callable[[Stats, Stats], T], folds: Stats) -> T:
-    """Stack `function(training, held out)` over the folds, one at a time."""
-    numbers = jnp.arange(len(folds.count))
+def leave_out(folds: Stats, number: Array | int) -> Stats:
+    """The sums of all folds but one."""
 
-    def hold_out(number: Array) -> T:
-        # Summing the others, not subtracting from the total, leaves a singular group exactly so.
-        def others(leaf: Array) -> Array:
-            kept = lax.expand_dims(numbers != number, range(1, leaf.ndim))
-            return jnp.where(kept, leaf, 0).sum(0)
+    # Summing the others, not subtracting from the total, leaves a singular group exactly so.
+    def others(leaf: Array) -> Array:
+        kept = lax.expand_dims(jnp.arange(len(leaf)) != number, range(1, leaf.ndim))
+        return jnp.where(kept, leaf, 0).sum(0)
 
-        return function(jax.tree.map(others, folds), take(folds, number))
-
-    return lax.map(hold_out, numbers)
+    return jax.tree.map(others, folds)

@@ -1,21 +1,19 @@
 """Which method to use on a table, by nested cross-validation."""
 
 import dataclasses
-import os
-import threading
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from crucjax.tables.design.sums import N_FOLDS, Sums, read_sums
+from crucjax.tables.design.sums import N_FOLDS, Sums
 from crucjax.tables.engine.results import Score, ties
-from crucjax.tables.fitting import Source, match_common, require_rows
+from crucjax.tables.fitting import Source, match_common, read_sums, require_rows
 from crucjax.tables.messages import progress
 from crucjax.tables.options import METHODS, ReadOptions, Settings, check_method, names
 from crucjax.tables.write.export import make_frame
-from crucjax.tables.write.report import Listing, Report, describe_rows, describe_size, facts_of_rows
+from crucjax.tables.write.report import Listing, Report
+from crucjax.tables.write.summary import describe_rows, describe_size, facts_of_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,11 +21,6 @@ if TYPE_CHECKING:
 # In the order in which they win a near tie: they are the simplest, and have no size to choose.
 _PLAIN = ("collective", "individual", "auto")
 _BASELINES = {"collective": "one fit for all groups", "individual": "fitting each group alone"}
-_MOST_THREADS = 4
-# So that the threads end together. `kmeans` and `em` come after `mixed`, which compiles `em`.
-_SLOWEST_FIRST = list(
-    dict.fromkeys(["auto", "mixed", "curds_whey", "svt", "local", "kmeans", "em", *METHODS])
-)
 
 
 class Comparison:
@@ -108,9 +101,9 @@ class Comparison:
 
     def plot(self) -> "Figure":
         """Each method's error, and error against size for those that have one."""
-        from crucjax import plots
+        from crucjax.tables.write import figures
 
-        return plots.comparison(self)
+        return figures.comparison(list(self.scores.values()), self.best, self.target)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -149,23 +142,7 @@ def compare(
     settings = match_common(settings, sums.layout)
     require_rows(sums)
 
-    from crucjax.tables.engine.estimate import one_lapack_thread
-    from crucjax.tables.engine.search import score_method
+    from crucjax.tables.engine.scoring import score_methods  # late, since it loads JAX
 
     progress(f"Comparing {len(chosen)} methods")
-    halt, scores = threading.Event(), []
-    # The time goes to compiling and to small serial loops, neither of which fills the cores.
-    n_threads = min(os.cpu_count() or 1, _MOST_THREADS)
-    with one_lapack_thread(), ThreadPoolExecutor(n_threads) as pool:
-        try:
-            jobs = [
-                pool.submit(score_method, sums, dataclasses.replace(settings, method=method), halt)
-                for method in sorted(chosen, key=_SLOWEST_FIRST.index)
-            ]
-            for job in as_completed(jobs):
-                scores.append(job.result())
-                progress(f"[{len(scores)}/{len(jobs)}] {scores[-1].method}")
-        finally:
-            halt.set()
-            pool.shutdown(wait=False, cancel_futures=True)
-    return Comparison(sums, sorted(scores, key=lambda score: chosen.index(score.method)))
+    return Comparison(sums, score_methods(sums, settings, chosen))

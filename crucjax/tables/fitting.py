@@ -5,11 +5,12 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-from crucjax.tables.design.columns import Layout
-from crucjax.tables.design.sums import N_FOLDS, Sums, read_sums
+from crucjax.tables.design.columns import Layout, choose_layout
+from crucjax.tables.design.sums import N_FOLDS, Sums, describe_missing, gather
 from crucjax.tables.messages import listing, option, plural, progress, quote, warn
 from crucjax.tables.model import Model, refit
 from crucjax.tables.options import METHODS, ReadOptions, Settings, names
+from crucjax.tables.read.open import open_table
 from crucjax.tables.read.table import fold_name
 
 Source = Any | str | os.PathLike[str]
@@ -67,10 +68,10 @@ def fit(
     settings, curve = match_common(settings, sums.layout), None
     if choosing:
         require_rows(sums, f"Give {option('size')}.")
-        from crucjax.tables.engine.search import Search
+        from crucjax.tables.engine.scoring import choose_size
 
         progress(f"Choosing the {METHODS[method]} of {method} by cross-validation")
-        size, curve = Search(sums, settings).choose(range(N_FOLDS))
+        size, curve = choose_size(sums, settings)
         if METHODS[method] == "clusters" and size == curve[:, 0].max() < len(sums.groups):
             warn(
                 f"{size} clusters is the most that the search tries, so the groups may form no "
@@ -79,6 +80,41 @@ def fit(
         settings = dataclasses.replace(settings, size=size)
         sums = dataclasses.replace(sums, products=sums.products.sum(0, keepdims=True))
     return refit(sums, settings, curve)
+
+
+def read_sums(
+    source: Any,
+    group: Any,
+    target: Any,
+    features: Any,
+    weights: Any,
+    categorical: Any,
+    options: ReadOptions,
+    n_folds: int,
+    seed: int,
+) -> Sums:
+    """Read a table for the first time. `fit` describes the arguments."""
+    features = None if features is None else names(features)
+    weights = None if weights is None else str(weights)
+    wanted = [str(name) for name in (group, target, weights, *(features or ())) if name is not None]
+    with open_table(source, wanted, options) as table:
+        group = table.default_roles[0] if group is None else str(group)
+        target = table.default_roles[1] if target is None else str(target)
+        if group is None or target is None:
+            raise ValueError(
+                f"Name a column with {option('group' if group is None else 'target')}. "
+                f"{table.name} has {listing(table.columns, 12)}."
+            )
+        progress(f"Reading {table.name}")
+        layout, survey = choose_layout(
+            table, group, target, features, weights, names(categorical), options
+        )
+        sums = gather(survey, layout, n_folds, seed)
+    if not sums.groups:
+        causes = f" Missing values: {describe_missing(sums)}." if sums.missing else ""
+        zero = " with a weight above zero" if weights else ""
+        raise ValueError(f"{table.name} has no complete row{zero}.{causes}")
+    return sums
 
 
 def match_common(settings: Settings, layout: Layout) -> Settings:

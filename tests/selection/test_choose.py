@@ -6,6 +6,7 @@ from support.cases import D, K, M
 from support.compare import assert_close, stack
 
 import crucjax as cj
+from crucjax.selection.search import Search
 
 pytestmark = pytest.mark.xdist_group("selection")
 
@@ -107,3 +108,93 @@ def test_bad_arguments_are_named():
         cj.choose_n_clusters(KEY, folds(rows), M + 1)
     with pytest.raises(ValueError, match="method must be one of local, curds_whey"):
         cj.choose_n_neighbors(folds(rows), 3, method="em")
+
+
+def ridged(rows, ridge):
+    gram = np.einsum("mn,mni,mnj->mij", rows.weights, rows.x, rows.x) + ridge * np.eye(D)
+    moment = np.einsum("mn,mni,mn->mi", rows.weights, rows.x, rows.y)
+    return np.linalg.solve(gram, moment[..., None])[..., 0]
+
+
+def assert_matches_refits(choice, rows, fit, candidates):
+    errors = np.array([held_out_errors(rows, lambda r, c=c: fit(r, c)) for c in candidates])
+    assert_close(choice.fold_errors.T, errors / [test.weights.sum() for _, test in splits(rows)])
+    assert_close(choice.errors, errors.sum(1) / rows.weights.sum())
+    assert choice.candidates.tolist() == list(candidates)
+    assert choice.best == candidates[errors.sum(1).argmin()]
+    assert choice.status == 0
+
+
+@pytest.mark.parametrize("way", ["plain", "closed over", "traced"])
+def test_cross_validate_chooses_a_ridge_and_under_jit_traces_the_method_once(way):
+    rows, ridges, calls = data(noise=2.0)[0], [0, 0.3, 10.0, 1e3], []
+
+    def method(stats, ridge):
+        calls.append(ridge)
+        return cj.individual(stats, ridge=ridge)
+
+    if way == "traced":
+        run = jax.jit(cj.cross_validate, static_argnums=0)
+        run(method, folds(rows), np.ones(len(ridges)))
+        choice = run(method, folds(rows), np.array(ridges))
+    else:
+        wrap = jax.jit if way == "closed over" else lambda function: function
+        choice = wrap(lambda folds: cj.cross_validate(method, folds, ridges))(folds(rows))
+    assert len(calls) == (N_FOLDS * len(ridges) if way == "plain" else 1)
+    assert_matches_refits(choice, rows, ridged, ridges)
+
+
+@pytest.mark.parametrize("wrap", [lambda function: function, jax.jit], ids=["plain", "jit"])
+def test_cross_validate_keeps_whole_numbers_static(wrap):
+    rows, sizes = data()[0], [1, 5, 10]
+    choice = wrap(lambda folds: cj.cross_validate(cj.local, folds, sizes))(folds(rows))
+    assert_matches_refits(choice, rows, reference.local, sizes)
+
+
+def test_cross_validate_finds_the_number_of_clusters():
+    choice = cj.cross_validate(lambda s, k: cj.em(KEY, s, k), folds(data()[0]), [1, K])
+    assert choice.best == K
+
+
+def test_cross_validate_passes_over_a_failed_candidate_and_stops_gradients():
+    def errors(scale):
+        def method(stats, factor):
+            return cj.Fit(scale * factor * cj.individual(stats).coef, np.int32(0))
+
+        choice = cj.cross_validate(method, folds(data()[0]), [np.nan, 0.5, 1.0])
+        return choice.errors[1], choice
+
+    gradient, choice = jax.grad(errors, has_aux=True)(1.0)
+    assert (gradient, choice.best, choice.status) == (0, 1, 0)
+
+
+@pytest.mark.parametrize(
+    ("method", "candidates", "error", "message"),
+    [
+        ("local", [1], TypeError, "method must be a function"),
+        (cj.local, [], ValueError, "number of candidates must be at least 1"),
+        (cj.local, 3, ValueError, "candidates must have shape .*a list of numbers"),
+        (cj.local, ["a"], TypeError, "candidates must hold real numbers"),
+        (lambda stats, _: stats.moment, [1], TypeError, "method must return a fit"),
+        (cj.local_path, [MOST], ValueError, "coef from method must have shape"),
+    ],
+)
+def test_cross_validate_names_what_is_wrong(method, candidates, error, message):
+    with pytest.raises(error, match=message):
+        cj.cross_validate(method, folds(data()[0]), candidates)
+
+
+def test_a_search_stops_once_the_error_rises_and_fits_nothing_twice():
+    rows, ridges, calls = data(noise=0.01)[0], [10.0, 0.0, 20.0, 30.0, 40.0], []
+
+    def method(stats, ridge):
+        calls.append(ridge)
+        return cj.individual(stats, ridge=ridge)
+
+    search = Search(method, folds(rows))
+    best, errors = search.walk(ridges, range(N_FOLDS), patience=2)
+    assert best == 1
+    assert_close(errors, [held_out_errors(rows, lambda r, c=c: ridged(r, c)) for c in ridges[:4]])
+    calls.clear()
+    search.error(0.0, 0), search.error(0.0, 0, 1), search.error(0.0, 1, 0)
+    assert len(calls) == 1

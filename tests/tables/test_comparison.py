@@ -1,7 +1,6 @@
 """`compare`, against cross-validation on the raw rows."""
 
 import json
-import threading
 
 import numpy as np
 import pytest
@@ -9,21 +8,15 @@ from numpy.testing import assert_allclose
 from support.stores import NOISE, ROLES, STORES, design, least_squares, own_fits, select, stores
 
 import crucjax as cj
-from crucjax.tables.design.scaling import Scaling
-from crucjax.tables.design.sums import _deal, read_sums
-from crucjax.tables.engine import estimate, programs
-from crucjax.tables.engine.search import score_method
-from crucjax.tables.options import METHODS, ReadOptions, Settings
+from crucjax.selection.search import Search
+from crucjax.tables.design.sums import _deal
+from crucjax.tables.options import METHODS
 
 pytestmark = pytest.mark.xdist_group("tables")
 TABLE = stores()
 INDEX = np.array([STORES.index(name) for name in TABLE["store"]])
 FOLDS = _deal(INDEX, np.zeros(len(STORES), int), 5, 0)
 CHEAP = ["collective", "individual", "local"]
-
-
-def sums_of(table):
-    return read_sums(table, "store", "sales", None, None, (), ReadOptions(), 5, 0)
 
 
 def test_errors_are_those_of_least_squares_on_held_out_rows():
@@ -64,32 +57,20 @@ def test_the_advice_is_not_to_cluster_when_there_is_nothing_to_find(spread, best
 
 def test_no_test_row_takes_part_in_its_own_choice(monkeypatch):
     """Rows of fold 0 are spoiled. The fit that is scored on them must not move."""
-    seen, squared_error = [], Scaling.squared_error
+    seen, sse = [], Search._sse
     spoiled = TABLE | {"sales": np.where(FOLDS == 0, 1e3 * np.sin(np.arange(240)), TABLE["sales"])}
     spoiled["price"] = np.where(FOLDS == 0, 50 * TABLE["price"], TABLE["price"])
+    # Each table is summed about a typical row of its own, which moves only the intercepts.
+    def spy(search, coef, fold):
+        if fold == 0:
+            seen[-1] = coef[:, 1:]
+        return sse(search, coef, fold)
+
+    monkeypatch.setattr(Search, "_sse", spy)
     scores = []
     for table in TABLE, spoiled:
-        sums = sums_of(table)
-
-        def spy(scaling, coef, products, sums=sums):
-            if np.array_equal(products, sums.products[0]):
-                matrix, offset = scaling.to_units(sums.shift)
-                seen[-1] = coef @ matrix + offset
-            return squared_error(scaling, coef, products)
-
         seen.append(None)
-        monkeypatch.setattr(Scaling, "squared_error", spy)
-        scores.append(score_method(sums, Settings("local"), threading.Event()))
+        scores.append(cj.compare(table, **ROLES, methods=["local"]).scores["local"])
     assert scores[0].fold_sizes[0] == scores[1].fold_sizes[0]
     assert scores[0].fold_sizes[1:] != scores[1].fold_sizes[1:]
     assert_allclose(*seen)
-
-
-@pytest.mark.parametrize("method", ["local", "curds_whey"])
-def test_the_search_fits_what_the_method_fits(method):
-    sums = sums_of(TABLE)
-    products = sums.products.sum(0)
-    task = estimate.make_task(sums.layout, Settings(method), len(STORES))
-    stats = estimate.as_stats(Scaling.of(sums.layout, products).products(products))
-    coef, *_ = programs.trial(task, np.int64(0), stats, np.float64(2), None)
-    assert_allclose(coef, getattr(cj, method)(stats, 2).coef, atol=1e-7)

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from crucjax.tables.design import cells as values
+from crucjax.tables.design import cells
 from crucjax.tables.design.infer import Survey, group_ids
 from crucjax.tables.messages import listing, option, quote
 from crucjax.tables.options import ReadOptions
@@ -63,6 +63,12 @@ class Layout:
     def free_terms(self) -> list[Term]:
         """The terms that get a coefficient: all but the baselines."""
         return [term for c in self.features for term in c.terms[c.kind == "category" :]]
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The names of the coefficients."""
+        terms = (name if level is None else f"{name}[{level}]" for name, level in self.free_terms)
+        return ("(intercept)", *terms)
 
     @property
     def outcomes(self) -> tuple[Column, ...]:
@@ -201,7 +207,7 @@ def encode(survey: Survey, group: str, columns: Sequence[Column]) -> Iterator[Ro
             missing, unknown = {group: ids.is_null().to_numpy()}, {}
             for column in columns:
                 if column.kind == "category":
-                    labels = values.labels(chunk.columns[column.name], column.literal)
+                    labels = cells.labels(chunk.columns[column.name], column.literal)
                     index = codes(labels, pl.Enum(column.levels))[:, None]
                     blocks.append(np.where(index < 0, np.nan, index == range(len(column.levels))))
                     missing[column.name] = labels.is_null().to_numpy()
@@ -214,33 +220,33 @@ def encode(survey: Survey, group: str, columns: Sequence[Column]) -> Iterator[Ro
 
 def _cut(chunk: Chunk, length: int) -> Iterator[Chunk]:
     for start in range(0, len(chunk.places), length):
-        columns = {name: cells.slice(start, length) for name, cells in chunk.columns.items()}
+        columns = {name: raw.slice(start, length) for name, raw in chunk.columns.items()}
         yield Chunk(columns, chunk.places[start : start + length])
 
 
 def _measure(table: Table, chunk: Chunk, column: Column, spelling: str | None) -> Floats:
     """A column of numbers or dates. Any cell that is neither one nor missing is an error."""
-    cells = chunk.columns[column.name]
+    raw = chunk.columns[column.name]
     if column.kind == "date":
-        parsed = values.dates(cells, spelling)
+        parsed = cells.dates(raw, spelling)
         remedy = f"Correct or empty the cell, or set {option('date_format')}."
     else:
-        parsed = values.numbers(cells, spelling or ".")
+        parsed = cells.numbers(raw, spelling or ".")
         remedy = "Correct or empty the cell."
     numbers = parsed.to_numpy()
     stray = np.isnan(numbers)
     if stray.any():
-        stray &= ~values.is_missing(cells).to_numpy()
+        stray &= ~cells.is_missing(raw).to_numpy()
     if (wrong := stray | (np.abs(numbers) > _LARGEST)).any():
         row = int(wrong.argmax())
         problem = f"is not a {column.kind}" if stray[row] else "is too large"
         if stray[row] and column.kind == "number":
-            either = (values.numbers(cells[row : row + 1], mark)[0] for mark in ".,")
+            either = (cells.numbers(raw[row : row + 1], mark)[0] for mark in ".,")
             if any(number is not None for number in either):
                 problem += f" with the decimal mark {quote(spelling)}"
                 remedy = f"Correct the cell, or set {option('decimal')}."
             else:
                 remedy += f" If a feature holds categories, list it in {option('categorical')}."
-        found = f"{quote(cells[row])} in the column {quote(column.name)}"
+        found = f"{quote(raw[row])} in the column {quote(column.name)}"
         raise table.error(chunk.places[row], f"{found} {problem}. {remedy}")
     return numbers

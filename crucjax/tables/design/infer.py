@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import polars as pl
 
-from crucjax.tables.design import cells as values
+from crucjax.tables.design import cells
 from crucjax.tables.messages import listing, option, quote
 from crucjax.tables.options import ReadOptions
 from crucjax.tables.read import limits
@@ -42,44 +42,44 @@ class Tally:
     dates: Counter[str] = field(default_factory=Counter)  # cells that fit each format
     first_date: Cell | None = None
 
-    def add(self, cells: pl.Series, places: Places) -> None:
+    def add(self, raw: pl.Series, places: Places) -> None:
         """Take in a chunk."""
-        self.dtype = cells.dtype
+        self.dtype = raw.dtype
         if not self.usable:
             return
         if len(self.levels) <= 2 * limits.CATEGORIES:
-            seen = values.labels(cells.unique(), literal=True).drop_nulls().unique()
+            seen = cells.labels(raw.unique(), literal=True).drop_nulls().unique()
             self.levels.update(seen.head(2 * limits.CATEGORIES + 1))
-        present = ~values.is_missing(cells)
-        cells, places = cells.filter(present), places[present.to_numpy()]
-        if not self.n_values and len(cells):
-            self.distinct_share = cells.n_unique() / len(cells)
-        self.n_values += len(cells)
-        numbers = values.numbers(cells, ".")
-        if cells.dtype == pl.String:
-            numbers = self._add_text(cells, numbers, places)
+        present = ~cells.is_missing(raw)
+        raw, places = raw.filter(present), places[present.to_numpy()]
+        if not self.n_values and len(raw):
+            self.distinct_share = raw.n_unique() / len(raw)
+        self.n_values += len(raw)
+        numbers = cells.numbers(raw, ".")
+        if raw.dtype == pl.String:
+            numbers = self._add_text(raw, numbers, places)
         found = numbers.drop_nulls().to_numpy()
         self.n_numbers += len(found)
         self.whole &= bool((found == np.floor(found)).all())
         self.least = found.min(initial=self.least)
         self.most = found.max(initial=self.most)
 
-    def _add_text(self, cells: pl.Series, point: pl.Series, places: Places) -> pl.Series:
+    def _add_text(self, raw: pl.Series, point: pl.Series, places: Places) -> pl.Series:
         numbers = point
         # Once the point is proven, a chunk of plain numbers has nothing more to tell.
         if point.null_count() or not self.marks["."] or self.marks[","]:
-            comma = values.numbers(cells, ",")
+            comma = cells.numbers(raw, ",")
             self.marks["."] += int((point.is_not_null() & comma.is_null()).sum())
             self.marks[","] += int((comma.is_not_null() & point.is_null()).sum())
             if self.two_ways is None and (differ := (point != comma).arg_true()).len():
-                self.two_ways = places[differ[0]], cells[differ[0]]
+                self.two_ways = places[differ[0]], raw[differ[0]]
             numbers = point.fill_null(comma)
-            signs = cells.filter(numbers.is_not_null()).str.extract(values.CURRENCY, 0)
+            signs = raw.filter(numbers.is_not_null()).str.extract(cells.CURRENCY, 0)
             self.currencies.update(signs.drop_nulls().unique())
         words = numbers.is_null()
-        text, places = cells.filter(words), places[words.to_numpy()]
-        for day in {*values.date_formats(text.unique()), self.date_format} - {None}:
-            if (fits := values.dates(text, day).is_not_null().arg_true()).len():
+        text, places = raw.filter(words), places[words.to_numpy()]
+        for day in {*cells.date_formats(text.unique()), self.date_format} - {None}:
+            if (fits := cells.dates(text, day).is_not_null().arg_true()).len():
                 self.dates[str(day)] += len(fits)
                 self.first_date = self.first_date or (places[fits[0]], text[fits[0]])
         return numbers
@@ -108,7 +108,7 @@ class Tally:
 
     def categories(self, literal: bool) -> set[str]:
         """The distinct values, or more of them than the limit."""
-        return set(values.labels(pl.Series([*self.levels], dtype=pl.String), literal).drop_nulls())
+        return set(cells.labels(pl.Series([*self.levels], dtype=pl.String), literal).drop_nulls())
 
     @property
     def is_row_id(self) -> bool:
@@ -149,7 +149,7 @@ class Survey:
         for name, known in list(self._per_group.items()):
             tally = self.tallies[name]
             if tally.usable and tally.kind == "category":
-                pairs = pl.DataFrame({"id": ids, "value": values.labels(columns[name], False)})
+                pairs = pl.DataFrame({"id": ids, "value": cells.labels(columns[name], False)})
                 rows = pairs.drop_nulls().unique().iter_rows()
                 if all(known.setdefault(id_, value) == value for id_, value in rows):
                     continue
@@ -203,8 +203,8 @@ class Survey:
         return best[0]
 
 
-def group_ids(table: Table, name: str, cells: pl.Series) -> pl.Series:
+def group_ids(table: Table, name: str, raw: pl.Series) -> pl.Series:
     """The cells of the group column, as text."""
-    if cells.dtype.is_nested() or cells.dtype in (pl.Object, pl.Binary):
-        raise ValueError(f"{table.name}: the group column {quote(name)} holds {cells.dtype}.")
-    return values.ids(cells)
+    if raw.dtype.is_nested() or raw.dtype in (pl.Object, pl.Binary):
+        raise ValueError(f"{table.name}: the group column {quote(name)} holds {raw.dtype}.")
+    return cells.ids(raw)

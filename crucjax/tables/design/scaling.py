@@ -1,6 +1,7 @@
 """Centered, scaled columns, reached from the sums by a linear map."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -45,12 +46,9 @@ class Scaling:
         matrix[:, 0] -= self.mean
         return matrix * (self.varies / self.scale)[:, None]
 
-    def _select(self, products: Floats) -> Floats:
-        return products[:, np.array(self.kept)[:, None], self.kept]
-
     def products(self, products: Floats) -> Floats:
         """The products of u, from those of z."""
-        raw, matrix = self._select(products), self._matrix
+        raw, matrix = products[:, np.array(self.kept)[:, None], self.kept], self._matrix
         scaled = matrix @ raw @ matrix.T
         # A column that equals its overall mean throughout a group must be exactly zero there.
         real = np.einsum("mii->mi", scaled) > _ROUNDING * np.einsum("mii->mi", raw) @ (matrix**2).T
@@ -61,12 +59,12 @@ class Scaling:
         z = np.column_stack([np.ones(len(terms)), terms]) - shift[:-1]
         return (z[:, self.kept[:-1]] - self.mean[:-1]) * (self.varies / self.scale)[:-1]
 
-    def squared_error(self, coef: Floats, products: Floats) -> float:
-        """The error of standardized coefficients on other rows, in the target's units squared."""
-        residual = np.zeros((len(coef), len(self.kept)))
-        residual[:, 0], residual[:, -1] = -self.mean[-1], 1
-        residual -= self.scale[-1] * coef @ self._matrix[:-1]
-        return max(np.einsum("mi,mij,mj->", residual, self._select(products), residual), 0.0)
+    def restore(self, coef: Floats, width: int) -> Any:
+        """Coefficients for u as those for the first `width` entries of z: all but the target."""
+        restored = np.zeros((len(coef), width))
+        restored[:, self.kept[:-1]] = self.scale[-1] * coef @ self._matrix[:-1, :-1]
+        restored[:, 0] += self.mean[-1]
+        return restored
 
     def to_units(self, shift: Floats) -> tuple[Floats, Floats]:
         """The matrix and offset that put coefficients in the user's units: `coef @ A + b`."""

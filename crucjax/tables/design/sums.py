@@ -4,19 +4,16 @@ import itertools
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from crucjax.tables.design.columns import Floats, Layout, choose_layout, codes, encode, in_order
+from crucjax.tables.design.columns import Floats, Layout, codes, encode, in_order
 from crucjax.tables.design.infer import Survey
 from crucjax.tables.messages import listing, option, plural, progress, quote, warn
-from crucjax.tables.options import ReadOptions, names
 from crucjax.tables.read import limits
-from crucjax.tables.read.open import open_table
 
 N_FOLDS = 5
 _ROWS_BETWEEN_REPORTS = 2_000_000
@@ -56,42 +53,6 @@ class Sums:
         products[:, index < 0] = products[:, :, terms < 0] = products[..., terms < 0] = 0
         shift, rows = self.shift[terms], self.rows[index]
         return np.where(terms < 0, 0, shift), products, np.where(index < 0, 0, rows)
-
-
-def read_sums(
-    source: Any,
-    group: Any,
-    target: Any,
-    features: Any,
-    weights: Any,
-    categorical: Any,
-    options: ReadOptions,
-    n_folds: int,
-    seed: int,
-) -> Sums:
-    """Read a table for the first time. `fit` describes the arguments."""
-    features = None if features is None else names(features)
-    weights = None if weights is None else str(weights)
-    wanted = [str(name) for name in (group, target, weights, *(features or ())) if name is not None]
-    with open_table(source, wanted, options) as table:
-        defaults = table.default_roles() or (None, None)
-        group = defaults[0] if group is None else str(group)
-        target = defaults[1] if target is None else str(target)
-        if group is None or target is None:
-            raise ValueError(
-                f"Name a column with {option('group' if group is None else 'target')}. "
-                f"{table.name} has {listing(table.columns, 12)}."
-            )
-        progress(f"Reading {table.name}")
-        layout, survey = choose_layout(
-            table, group, target, features, weights, names(categorical), options
-        )
-        sums = gather(survey, layout, n_folds, seed)
-    if not sums.groups:
-        causes = f" Missing values: {describe_missing(sums)}." if sums.missing else ""
-        zero = " with a weight above zero" if weights else ""
-        raise ValueError(f"{table.name} has no complete row{zero}.{causes}")
-    return sums
 
 
 def describe_missing(sums: Sums) -> str:

@@ -1,11 +1,15 @@
 """The results of fits on a table, as plain arrays that need no JAX."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from crucjax.tables.design.columns import Floats
+from crucjax.tables.design.scaling import Scaling
+from crucjax.tables.design.sums import Sums
+from crucjax.tables.options import Settings
 
 # Errors this close to the least always tie with it, and those farther than the second never do.
 _ALWAYS_TIED, _NEVER_TIED = 0.001, 0.02
@@ -38,6 +42,45 @@ class Estimates:
     centers: Floats | None = None
     membership: Floats | None = None
     curve: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """All that a model is, and all that is saved, summarized and drawn."""
+
+    sums: Sums
+    settings: Settings
+    estimates: Estimates
+
+    @cached_property
+    def scaling(self) -> Scaling:
+        """How the columns were standardized."""
+        return Scaling.of(self.sums.layout, self.sums.products[0])
+
+    @cached_property
+    def training_error(self) -> float:
+        """The mean squared error on the rows that were fitted."""
+        products = self.sums.products[0]
+        coef = self.scaling.restore(self.estimates.coef[:-1], products.shape[1] - 1)
+        residual = np.column_stack([-coef, np.ones(len(coef))])
+        error = np.einsum("mi,mij,mj->", residual, products, residual)
+        return float(max(error, 0) / products[:, 0, 0].sum())
+
+    def need(self, field: str, purpose: str) -> Floats:
+        """An array of the estimates that only some methods give."""
+        if (array := getattr(self.estimates, field)) is None:
+            methods = "auto, mixed, em or kmeans"
+            if field not in ("centers", "membership"):
+                methods = f"collective, individual, {methods}"
+            method = self.settings.method
+            raise ValueError(f"The method {method} gives no {purpose}. Fit with {methods}.")
+        return array
+
+    def in_units(self, coef: Floats) -> Floats:
+        """Standardized coefficients in the user's units."""
+        matrix, offset = self.scaling.to_units(self.sums.shift)
+        # The NaN of a center that has no intercept must not spread to its slopes.
+        return np.where(np.isnan(coef), np.nan, np.nan_to_num(coef) @ matrix + offset)
 
 
 @dataclass(frozen=True, eq=False)

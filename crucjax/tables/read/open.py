@@ -13,7 +13,9 @@ from typing import Any
 from crucjax.tables.messages import printable
 from crucjax.tables.options import ReadOptions
 from crucjax.tables.read.delimited import Delimited
-from crucjax.tables.read.frames import Frame, Parquet, Ranking
+from crucjax.tables.read.frame import Frame
+from crucjax.tables.read.parquet import Parquet
+from crucjax.tables.read.ranking import Ranking
 from crucjax.tables.read.streams import check_limits, read_head
 from crucjax.tables.read.table import Table
 

@@ -1,33 +1,26 @@
 """Read learning-to-rank files: one `grade qid:ID index:value ... # comment` a line."""
 
-import bz2
-import codecs
-import gzip
 import io
-import lzma
 import math
 import os
-import zlib
+import re
 from array import array
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
+
+from crucjax.tables.read.streams import likely_encoding, unpacked
+from crucjax.tables.read.table import Places, Table, fold_name, slices
 
 # Parsing a block at a time keeps the work in C, and the text of a large file out of memory.
 _BLOCK_PAIRS = 1 << 15
 # Indices are parsed as float64, which holds every integer below this exactly.
 _INDEX_LIMIT = 2**53
-_DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ\x00": lzma.open,
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,42 +96,28 @@ def _quote(text: str) -> str:
     return repr(text if len(text) <= 40 else text[:40] + "...")
 
 
-def _encoding(head: bytes) -> str:
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    # A file starts in ASCII, so without a mark the zero bytes give UTF-16 away.
-    if head[1:4:2] == b"\0\0":
-        return "utf-16-le"
-    return "utf-16-be" if head[0:4:2] == b"\0\0" else "utf-8"
-
-
 def _lines(path: Path) -> Iterator[tuple[int, str]]:
     """Yield the number and text of each line that holds more than a comment."""
     number = 0
-    with ExitStack() as stack:
-        stream: Any = stack.enter_context(path.open("rb"))
-        try:
-            for magic, decompress in _DECOMPRESSORS.items():
-                if stream.peek(8).startswith(magic):
-                    stream = stack.enter_context(decompress(stream))
-            head = stream.peek(512)
-            if head.startswith((b"PK\x03\x04", b"Rar!")) or head[257:262] == b"ustar":
-                raise ValueError(f"{path}: this is an archive; unpack it and name a file from it")
-            # A comment may be in any code page. A replaced byte elsewhere is refused, below.
-            lines = stack.enter_context(io.TextIOWrapper(stream, _encoding(head), "replace"))
-            for number, line in enumerate(lines, 1):
-                # Files that were concatenated have a byte-order mark at each seam.
-                text = line.partition("#")[0].lstrip("\ufeff").strip()
-                if "\ufffd" in text or "\0" in text:
-                    problem = f"found bytes that are not Unicode text in {_quote(text)}"
-                    raise _malformed(path, number, f"{problem}; save the file as UTF-8")
-                if text:
-                    yield number, text
-        except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
-            problem = f"the file is cut short or damaged ({error}); fetch it again"
-            raise _malformed(path, number + 1, problem) from error
+
+    def damaged(cause: Exception) -> ValueError:
+        problem = f"the file is cut short or damaged ({cause}); fetch it again"
+        return _malformed(path, number + 1, problem)
+
+    with unpacked(path, damaged) as stream:
+        head = stream.peek(512)
+        if head.startswith((b"PK\x03\x04", b"Rar!")) or head[257:262] == b"ustar":
+            raise ValueError(f"{path}: this is an archive; unpack it and name a file from it")
+        # A comment may be in any code page. A replaced byte elsewhere is refused, below.
+        lines = io.TextIOWrapper(stream, likely_encoding(head), "replace")
+        for number, line in enumerate(lines, 1):
+            # Files that were concatenated have a byte-order mark at each seam.
+            text = line.partition("#")[0].lstrip("\ufeff").strip()
+            if "\ufffd" in text or "\0" in text:
+                problem = f"found bytes that are not Unicode text in {_quote(text)}"
+                raise _malformed(path, number, f"{problem}; save the file as UTF-8")
+            if text:
+                yield number, text
 
 
 def _grade(text: str, path: Path, number: int) -> float:
@@ -242,3 +221,42 @@ def _query_sizes(path: Path, n_rows: int, first_line: int) -> list[int]:
     if sum(sizes) != n_rows:
         raise ValueError(f"{side}: the counts add up to {sum(sizes)}, but {path} has {n_rows} rows")
     return sizes
+
+
+class Ranking(Table):
+    """A ranking file, as the columns qid, grade, and f1, f2 and so on by the features' indices."""
+
+    unit = "data line"
+    default_roles = "qid", "grade"
+
+    def __init__(self, path: Path, name: str) -> None:
+        self._data = read_ranking(path)
+        # Renumbering the features that occur keeps one huge index from costing memory.
+        used, inverse = np.unique(self._data.x.indices, return_inverse=True)
+        super().__init__(name, ["qid", "grade", *(f"f{index}" for index in used)])
+        x = self._data.x
+        self._x = type(x)((x.data, inverse, x.indptr), shape=(x.shape[0], len(used) + 1))
+
+    def find(self, name: str) -> int:
+        folded = fold_name(name)
+        if folded in ("query", "group"):
+            return 0
+        if folded in ("relevance", "label", "target", "y"):
+            return 1
+        if (index := re.fullmatch(r"f?(\d+)", folded)) is None:
+            return super().find(name)
+        # A feature that no line mentions is zero throughout, as is the spare last column.
+        column = f"f{int(index[1])}"
+        return self.columns.index(column) if column in self.columns else len(self.columns)
+
+    def spelled(self, name: str) -> str:
+        position = self.find(name)
+        return self.columns[position] if position < len(self.columns) else name
+
+    def read(self, positions: Sequence[int]) -> Iterator[tuple[list[pl.Series], Places]]:
+        ids = pl.Series(self._data.query_ids)
+        for start, length, places in slices(len(self._data.y), len(self.columns)):
+            rows = slice(start, start + length)
+            fixed = [ids.gather(self._data.groups[rows]), pl.Series(self._data.y[rows])]
+            x = self._x[rows].toarray()
+            yield [fixed[p] if p < 2 else pl.Series(x[:, p - 2]) for p in positions], places

@@ -1,20 +1,27 @@
 """The bytes of a text file: unpacked, measured against the limits, and given an encoding."""
 
+import bz2
 import codecs
+import gzip
 import lzma
 import zlib
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 from crucjax.tables.messages import option
 from crucjax.tables.read import limits
-from crucjax.tables.read.ranking import _DECOMPRESSORS, _encoding
+
+_DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ\x00": lzma.open,
+}
 
 
 @contextmanager
-def open_bytes(path: Path, name: str) -> Iterator[Any]:
+def unpacked(path: Path, damaged: Callable[[Exception], ValueError]) -> Iterator[Any]:
     """Open a file, through gzip, bzip2 or xz if its first bytes say so."""
     with ExitStack() as stack:
         stream: Any = stack.enter_context(path.open("rb"))
@@ -24,24 +31,41 @@ def open_bytes(path: Path, name: str) -> Iterator[Any]:
                     stream = stack.enter_context(decompress(stream))
             yield stream
         except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
-            raise ValueError(f"{name} is cut short or damaged ({error}).") from error
+            raise damaged(error) from error
+
+
+def open_bytes(path: Path, name: str) -> AbstractContextManager[Any]:
+    """`unpacked`, with the usual words for damage."""
+    return unpacked(path, lambda cause: ValueError(f"{name} is cut short or damaged ({cause})."))
+
+
+def likely_encoding(head: bytes) -> str:
+    """The form of Unicode that the first bytes of a file suggest."""
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    # A file starts in ASCII, so without a mark the zero bytes give UTF-16 away.
+    if head[1:4:2] == b"\0\0":
+        return "utf-16-le"
+    return "utf-16-be" if head[0:4:2] == b"\0\0" else "utf-8"
 
 
 def read_head(path: Path, name: str) -> str:
     """The start of a file as text, near enough to tell its format by."""
     with open_bytes(path, name) as stream:
         head = stream.read(1 << 16)
-    return head.decode(_encoding(head), "replace").lstrip("\ufeff")
+    return head.decode(likely_encoding(head), "replace").lstrip("\ufeff")
 
 
 def _blocks(path: Path, name: str) -> Iterator[tuple[bytes, int]]:
     """Yield blocks of bytes, each with the number of the line on which it starts."""
-    packed, unpacked, line, unbroken = path.stat().st_size, 0, 1, 0
+    packed, n_bytes, line, unbroken = path.stat().st_size, 0, 1, 0
     with open_bytes(path, name) as stream:
         # Blocks are no longer than a line may be, so a line that is too long spans two.
         while block := stream.read(limits.LINE_BYTES):
-            unpacked += len(block)
-            limits.check_unpacked(name, unpacked, packed)
+            n_bytes += len(block)
+            limits.check_unpacked(name, n_bytes, packed)
             end = b"\n" if b"\n" in block else b"\r"
             first, last = block.find(end), block.rfind(end)
             if unbroken + (first if first >= 0 else len(block)) > limits.LINE_BYTES:
@@ -79,7 +103,7 @@ def find_encoding(path: Path, name: str, given: str | None) -> tuple[str, str | 
     """An encoding in which the whole file is text, and a notice if it is a guess."""
     with open_bytes(path, name) as stream:
         head = stream.read(1 << 16)
-    encoding = given or _encoding(head)
+    encoding = given or likely_encoding(head)
     marked = head.startswith(codecs.BOM_UTF8)
     line = _first_undecodable(path, name, encoding)
     if line is None:

@@ -15,6 +15,8 @@ from crucjax.tables.messages import listing, quote
 from crucjax.tables.options import nearest
 from crucjax.tables.read import limits
 
+CHUNK_CELLS = 1 << 20
+
 Places = NDArray[np.int64]
 
 
@@ -24,6 +26,14 @@ class Chunk:
 
     columns: dict[str, pl.Series]
     places: Places
+
+
+def slices(n_rows: int, n_columns: int) -> Iterator[tuple[int, int, Places]]:
+    """The start, length and row numbers of each chunk."""
+    step = max(CHUNK_CELLS // n_columns, 1)
+    for start in range(0, n_rows, step):
+        stop = min(start + step, n_rows)
+        yield start, stop - start, np.arange(start, stop) + 1
 
 
 def fold_name(name: str) -> str:
@@ -45,6 +55,8 @@ class Table(ABC):
     has_nulls = True
     # Whether a lone "1.234" is surely a little over one.
     favors_point = True
+    # The group and the target, if the format fixes them.
+    default_roles: tuple[str | None, str | None] = None, None
 
     def __init__(self, name: str, columns: Sequence[str]) -> None:
         if len(columns) > limits.COLUMNS:
@@ -90,12 +102,7 @@ class Table(ABC):
 
     def spelled(self, name: str) -> str:
         """A column's name as the table has it."""
-        position = self.find(name)
-        return self.columns[position]
-
-    def default_roles(self) -> tuple[str, str] | None:
-        """The group and the target, if the format fixes them."""
-        return None
+        return self.columns[self.find(name)]
 
     def note(self, notice: str) -> None:
         """Keep a notice, once, however many passes come upon it."""

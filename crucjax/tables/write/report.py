@@ -1,4 +1,4 @@
-"""Summaries, as plain text and as HTML. In both, the user's text is only ever text."""
+"""Reports, as plain text and as HTML. In both, the user's text is only ever text."""
 
 import html
 import math
@@ -8,9 +8,7 @@ from typing import Any
 
 from rich.cells import cell_len
 
-from crucjax.tables.design.sums import Sums, describe_missing
-from crucjax.tables.messages import listing, plural, printable, quote
-from crucjax.tables.options import COUNTED, METHODS
+from crucjax.tables.messages import printable
 
 
 @dataclass(frozen=True)
@@ -85,39 +83,3 @@ class Report(str):
         )
         # Without these classes, a notebook would typeset whatever stands between two dollar signs.
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
-
-
-def describe_size(method: str, size: float) -> str:
-    """As in "3 clusters" and "bandwidth 0.5"."""
-    meaning = METHODS[method] or "size"
-    return plural(int(size), meaning[:-1]) if meaning in COUNTED else f"{meaning} {size:g}"
-
-
-def describe_rows(sums: Sums) -> list[str]:
-    """What was predicted from what, on which rows, and what was left out."""
-    layout = sums.layout
-    features = listing([column.name for column in layout.features], 8) or "an intercept alone"
-    weighted = "" if layout.weights is None else f", weighted by {quote(layout.weights)}"
-    lines = [
-        f"{quote(layout.target)} from {features}: {plural(int(sums.rows.sum()), 'row')} in "
-        f"{plural(len(sums.groups), 'group')} by {quote(layout.group)}{weighted}."
-    ]
-    if sums.n_left_out:
-        rows = plural(sums.n_left_out, "row")
-        lines.append(f"Left out {rows} with missing values ({describe_missing(sums)}).")
-    return [*lines, *sums.notices]
-
-
-def facts_of_rows(sums: Sums) -> dict[str, Any]:
-    """`describe_rows` for JSON."""
-    return {
-        "group": sums.layout.group,
-        "target": sums.layout.target,
-        "features": [column.name for column in sums.layout.features],
-        "weights": sums.layout.weights,
-        "n_groups": len(sums.groups),
-        "n_rows": int(sums.rows.sum()),
-        "n_rows_left_out": sums.n_left_out,
-        "missing": dict(sums.missing),
-        "notices": list(sums.notices),
-    }

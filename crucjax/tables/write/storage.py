@@ -12,7 +12,7 @@ import numpy as np
 from crucjax import __version__
 from crucjax.tables.design.columns import Column, Layout
 from crucjax.tables.design.sums import Sums
-from crucjax.tables.engine.results import Estimates
+from crucjax.tables.engine.results import Estimates, Fitted
 from crucjax.tables.messages import printable
 from crucjax.tables.options import Settings
 from crucjax.tables.read import limits
@@ -23,14 +23,15 @@ VERSION = 1
 _TEXTS = ("problem", "description")
 
 
-def write(path: str | os.PathLike[str], sums: Sums, settings: Settings, fitted: Estimates) -> None:
-    """Write the parts of a model to exactly this path."""
+def write(path: str | os.PathLike[str], model: Fitted) -> None:
+    """Write a model to exactly this path."""
+    sums, fitted = model.sums, model.estimates
     metadata = {
         "format": FORMAT,
         "version": VERSION,
         "written_by": __version__,
         "layout": dataclasses.asdict(sums.layout),
-        "settings": dataclasses.asdict(settings),
+        "settings": dataclasses.asdict(model.settings),
         "groups": sums.groups,
         "n_left_out": sums.n_left_out,
         "missing": sums.missing,
@@ -48,7 +49,7 @@ def write(path: str | os.PathLike[str], sums: Sums, settings: Settings, fitted: 
         np.savez(file, **arrays)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Sums, Settings, Estimates]:
+def read(path: str | os.PathLike[str]) -> Fitted:
     """Read the parts of a model, and check that they agree with each other."""
     name = printable(str(path))
     foreign = ValueError(f"{name} is not a crucjax model. Make one with `crucjax fit -o`.")
@@ -117,7 +118,7 @@ def _layout(stored: dict[str, Any]) -> Layout:
     return layout
 
 
-def _assemble(metadata: dict[str, Any], arrays: dict[str, Any]) -> tuple[Sums, Settings, Estimates]:
+def _assemble(metadata: dict[str, Any], arrays: dict[str, Any]) -> Fitted:
     layout, groups = _layout(metadata["layout"]), _distinct(metadata["groups"], "groups")
     m, width, d = len(groups), len(layout.terms) + 2, len(layout.free_terms) + 1
     k = len(arrays["centers"]) if "centers" in arrays else 0
@@ -150,4 +151,4 @@ def _assemble(metadata: dict[str, Any], arrays: dict[str, Any]) -> tuple[Sums, S
         _distinct(metadata["notices"], "notices"),
     )
     texts = {name: metadata[name] for name in _TEXTS}
-    return sums, Settings(**metadata["settings"]), Estimates(**parts, **texts)
+    return Fitted(sums, Settings(**metadata["settings"]), Estimates(**parts, **texts))

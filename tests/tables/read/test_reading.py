@@ -16,9 +16,9 @@ from hypothesis import strategies as st
 from support.stores import as_csv, stores
 
 import crucjax as cj
-from crucjax.tables.design.sums import read_sums
+from crucjax.tables.fitting import read_sums
 from crucjax.tables.options import ReadOptions
-from crucjax.tables.read import delimited, frames, limits
+from crucjax.tables.read import delimited, limits
 
 pytestmark = pytest.mark.filterwarnings("ignore::crucjax.TableWarning")
 
@@ -289,7 +289,7 @@ def test_chunks_change_neither_the_sums_nor_the_folds(write, tmp_path, monkeypat
     table["store"] = np.char.replace(table["store"], "a", "a\n2")
     whole = read(table, n_folds=5)
     monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", 200)
-    monkeypatch.setattr(frames, "CHUNK_CELLS", 150)
+    monkeypatch.setattr("crucjax.tables.read.table.CHUNK_CELLS", 150)
     pl.DataFrame(table).write_parquet(tmp_path / "t.parquet")
 
     def unshifted(sums):

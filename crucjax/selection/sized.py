@@ -1,0 +1,63 @@
+"""The methods with their size as a traced value, so that one compilation serves a whole search."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from jaxtyping import Array, ArrayLike
+
+from crucjax.core.fit import Fit
+from crucjax.core.stats import Stats, feature_norms
+from crucjax.linalg.lstsq import least_squares, residual_sse
+from crucjax.methods.individual import individual
+from crucjax.methods.mixed.covariance import Covariance
+from crucjax.methods.mixed.mixed import run_mixed
+from crucjax.methods.mixed.step import Variant
+from crucjax.methods.mixture.em import run_em
+from crucjax.methods.mixture.kmeans import run_kmeans
+from crucjax.methods.mixture.restarts import Plan, make_plan
+from crucjax.methods.neighbors.knn import nearest
+from crucjax.methods.neighbors.pooling import pool_first
+from crucjax.methods.neighbors.span import least_squares_within, span
+from crucjax.methods.svt.svt import svt
+
+# Each takes the sums, the plan, and the form of Σ, which only `mixed` has.
+CLUSTERINGS: dict[str, Callable[[Stats, Plan, str], Fit]] = {
+    "em": lambda stats, plan, _: run_em(stats, plan),
+    "kmeans": lambda stats, plan, _: run_kmeans(stats, plan),
+    "mixed": lambda stats, plan, form: run_mixed(stats, plan, Variant.of(Covariance[form.upper()])),
+}
+# Candidates that are only ranked get fewer starts and moves than a fit that is kept.
+_STARTS, _PATIENCE = 2, 2
+
+
+def rough_plan(key: Array, stats: Stats, most: int, init: Array | None, **options: Any) -> Plan:
+    """A short search for up to `most` clusters. `options` are `tol`, `max_steps` and `common`."""
+    plan = make_plan(key, stats, most, _STARTS, True, init, "greedy", **options)
+    return dataclasses.replace(plan, patience=_PATIENCE)
+
+
+def with_clusters(method: str, stats: Stats, plan: Plan, count: Array, form: str = "full") -> Fit:
+    """`em`, `kmeans` or `mixed`, with `count` of the plan's clusters in use."""
+    return CLUSTERINGS[method](stats, dataclasses.replace(plan, n_active=count), form)
+
+
+def with_neighbors(method: str, stats: Stats, most: int, count: Array) -> Fit:
+    """`local` or `curds_whey`, on `count` of the `most` nearest groups."""
+    own = least_squares(stats).coef
+    neighbors = nearest(own, most)
+    pooled = pool_first(stats, neighbors, count)
+    if method == "local":
+        return individual(pooled)
+    return least_squares_within(pooled, span(own, neighbors, feature_norms(stats)), count)
+
+
+def budget(stats: Stats, slack: ArrayLike) -> Array:
+    """The squared error of `individual`, plus `slack` for each coefficient that it fits."""
+    own = least_squares(stats)
+    return residual_sse(stats, own).sum() + slack * own.rank.sum().astype(stats.dtype)
+
+
+def with_slack(stats: Stats, slack: Array, **options: Any) -> Fit:
+    """`svt` at a slack, which unlike a budget carries over to more or fewer rows."""
+    return svt(stats, budget(stats, slack), **options)

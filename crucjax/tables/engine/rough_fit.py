@@ -1,0 +1,88 @@
+"""A table's method as `selection` takes it. Candidates are only ranked, so they fit roughly."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+import crucjax as cj
+from crucjax.selection import sized
+from crucjax.tables.design.columns import Floats, Layout
+from crucjax.tables.design.scaling import Scaling
+from crucjax.tables.engine.compiling import compiled, float64
+from crucjax.tables.engine.methods import Task, as_stats, covariance_form
+
+# For each standardized row. It gives all but the minimum-norm solution, at a tenth of the cost, so
+# candidates get it where the method counts no degrees of freedom.
+_FAINT_RIDGE = 1e-9
+_BLIND_TO_RANK = ("em", "kmeans", "local", "curds_whey", "soft_local")
+
+
+def rough_method(task: Task, layout: Layout, n_groups: int, seed: int) -> Callable[..., cj.Fit]:
+    """`method(stats, size)`, compiled. It standardizes each training set on its own rows."""
+    program = _compile(task, n_groups, len(layout.free_terms) + 1)
+
+    def method(stats: Any, size: float) -> cj.Fit:
+        moment, energy = stats.moment[:, None], stats.energy[:, None, None]
+        products = np.block([[stats.gram, moment.mT], [moment, energy]])
+        scaling = Scaling.of(layout, products)
+        products = scaling.products(products)
+        with float64():
+            coef, status, _ = program(np.int64(seed), as_stats(products), np.float64(size))
+        coef = np.array(coef)
+        if not task.clustered and (empty := stats.count == 0).any():
+            coef[empty] = _population(task, coef[~empty], products.sum(0))
+        return cj.Fit(scaling.restore(coef, stats.n_features), status)
+
+    return method
+
+
+def _population(task: Task, coef: Floats, total: Floats) -> Floats:
+    """As in `predict`, for a group with no training rows. Clustering does this itself."""
+    if task.method == "svt" and len(coef):
+        return coef.mean(0)
+    return np.linalg.lstsq(total[:-1, :-1], total[:-1, -1], rcond=1e-12)[0].astype(float)
+
+
+@functools.lru_cache(32)
+def _compile(task: Task, n_groups: int, n_terms: int) -> Callable[..., Any]:
+    """`_fit`, as a function of the seed, the sums and the size."""
+    # These begin from the centers of `em`, and so compile no search of their own.
+    follows = task.method in ("mixed", "kmeans")
+    stats = as_stats(np.zeros((n_groups, n_terms + 1, n_terms + 1)))
+    start = np.zeros((task.count or 1, n_terms)) if follows else None
+    with float64():
+        arguments = np.int64(0), stats, np.float64(0), start
+        program = compiled(_fit, n_groups, n_terms).lower(task, *arguments).compile()
+    if not follows:
+        return lambda *given: program(*given, None)
+    em = _compile(dataclasses.replace(task, method="em"), n_groups, n_terms)
+    return lambda *given: program(*given, em(*given)[2])
+
+
+def _fit(
+    task: Task, seed: Array, stats: cj.Stats, size: Array, start: Array | None
+) -> tuple[Array, Array, Array | None]:
+    """The coefficients, the status and any centers of one candidate."""
+    key, split = jax.random.key(seed), task.separate(stats)
+    stats = split.stats if split else stats
+    if task.method in _BLIND_TO_RANK:
+        ridge = _FAINT_RIDGE * stats.count[:, None, None] * jnp.eye(stats.n_features)[None]
+        stats = dataclasses.replace(stats, gram=stats.gram + ridge)
+    tol, count = 1e-2 if task.random_slopes else 1e-3, size.astype(jnp.int32)
+    if task.count is None:
+        fit = task.run(key, stats, size, tol)
+    elif task.clustered:
+        options = {"tol": tol, "max_steps": task.max_steps, "common": task.common}
+        plan = sized.rough_plan(key, stats, task.count, start, **options)
+        fit = sized.with_clusters(task.method, stats, plan, count, covariance_form(stats))
+    else:
+        fit = sized.with_neighbors(task.method, stats, task.count, count)
+    fit, centers = cj.Fit(fit.coef, fit.status), getattr(fit, "centers", None)
+    fit = split.restore(fit) if split else fit
+    return fit.coef, fit.status, centers

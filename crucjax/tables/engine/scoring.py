@@ -1,0 +1,144 @@
+"""Which sizes a table tries, and each method's score by nested cross-validation."""
+
+import functools
+import os
+import statistics
+import threading
+import time
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from dataclasses import replace
+
+import numpy as np
+
+import crucjax as cj
+from crucjax.selection.search import Search
+from crucjax.tables.design.columns import Floats
+from crucjax.tables.design.sums import N_FOLDS, Sums
+from crucjax.tables.engine.compiling import one_lapack_thread
+from crucjax.tables.engine.methods import Task, as_stats
+from crucjax.tables.engine.results import Score, ties
+from crucjax.tables.engine.rough_fit import rough_method
+from crucjax.tables.messages import progress
+from crucjax.tables.options import COUNTED, METHODS, Settings
+
+# Each grid runs from the most pooling to the least, so that a tie goes to the simpler model.
+_GRIDS: dict[str | None, Sequence[float]] = {
+    None: [0],
+    "clusters": [1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20],
+    "neighbors": [200, 120, 70, 45, 30, 20, 14, 10, 7, 5, 3, 2, 1],
+    "bandwidth": [1e6, 1e3, 100, 10, 3, 2, 1, 0.7, 0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01],
+    "slack": [8, 4, 2, 1, 0.5, 0.2, 0.1, 0.05, 0.02, 0.01, 1e-3, 1e-4, 1e-6],
+}
+# A search ends after this many sizes in a row that are worse than the best. Dear fits get fewer.
+_PATIENCE = {"mixed": 1, "em": 2, "kmeans": 2}
+_USUAL_PATIENCE = 3
+_MOST_THREADS = 4
+# So that the threads end together. `kmeans` and `em` come after `mixed`, which compiles `em`.
+_SLOWEST_FIRST = list(
+    dict.fromkeys(["auto", "mixed", "curds_whey", "svt", "local", "kmeans", "em", *METHODS])
+)
+
+
+def choose_size(sums: Sums, settings: Settings) -> tuple[float, Floats]:
+    """The size with the least held-out error, and (size, error, spread) for those tried."""
+    search = _search(sums, settings, threading.Event())
+    return _choose(search, settings.method, _sizes(sums, settings.method), range(N_FOLDS))
+
+
+def score_methods(sums: Sums, settings: Settings, methods: Sequence[str]) -> list[Score]:
+    """Each method's score, in the order given."""
+    halt, scores = threading.Event(), []
+    # The time goes to compiling and to small serial loops, neither of which fills the cores.
+    n_threads = min(os.cpu_count() or 1, _MOST_THREADS)
+    with one_lapack_thread(), ThreadPoolExecutor(n_threads) as pool:
+        try:
+            jobs = [
+                pool.submit(_score, sums, replace(settings, method=method), halt)
+                for method in sorted(methods, key=_SLOWEST_FIRST.index)
+            ]
+            for job in as_completed(jobs):
+                scores.append(job.result())
+                progress(f"[{len(scores)}/{len(jobs)}] {scores[-1].method}")
+        finally:
+            halt.set()
+            pool.shutdown(wait=False, cancel_futures=True)
+    return sorted(scores, key=lambda score: methods.index(score.method))
+
+
+def _sizes(sums: Sums, method: str) -> list[float]:
+    most = len(sums.groups) if METHODS[method] in COUNTED else np.inf
+    return list(dict.fromkeys(min(size, most) for size in _GRIDS[METHODS[method]]))
+
+
+def _search(sums: Sums, settings: Settings, halt: threading.Event) -> Search:
+    task = Task.of(sums.layout, settings, max(_sizes(sums, settings.method)))
+    method = rough_method(task, sums.layout, len(sums.groups), settings.seed)
+
+    def unless_halted(stats: cj.Stats, size: float) -> cj.Fit:
+        if halt.is_set():
+            raise InterruptedError
+        return method(stats, size)
+
+    return Search(unless_halted, as_stats(sums.products))
+
+
+def _choose(
+    search: Search, method: str, sizes: list[float], folds: Sequence[int], *left_out: int
+) -> tuple[float, Floats]:
+    """`choose_size` by the error on `folds`. The rows of the folds `left_out` take no part."""
+    clusters, patience = METHODS[method] == "clusters", _PATIENCE.get(method, _USUAL_PATIENCE)
+    # Heavy pooling gives the same fit at several sizes, and that is no reason to stop.
+    best, errors = search.walk(sizes, folds, *left_out, patience=patience, plateaus=not clusters)
+    weights = search.weights[list(folds)]
+    rows = [(size, *_mean_and_error(e, weights)) for size, e in zip(sizes, errors, strict=False)]
+    if clusters:
+        # A spare cluster costs little error, but would be reported as a finding.
+        gaps = _by_fold(errors - errors[best], weights)
+        best = next((i for i in range(best) if ties(rows[i][1], rows[best][1], gaps[i])), best)
+    return sizes[best], np.array(sorted(rows))
+
+
+def _score(sums: Sums, settings: Settings, halt: threading.Event) -> Score:
+    """Score a method on each fold, at a size that was chosen without that fold."""
+    began, method = time.perf_counter(), settings.method
+    search = _search(sums, settings, halt)
+    ready, sized = time.perf_counter(), METHODS[method] is not None
+    sizes, curves = [0.0] * N_FOLDS, []
+    for fold in range(N_FOLDS) if sized else ():
+        # Validating on the folds beside this one lets each fit without two of them serve both.
+        beside = [(fold - 1) % N_FOLDS, (fold + 1) % N_FOLDS]
+        sizes[fold], curve = _choose(search, method, _sizes(sums, method), beside, fold)
+        curves.append(curve)
+    errors = np.array([search.error(size, fold) for fold, size in enumerate(sizes)])
+    return Score(
+        method,
+        *_mean_and_error(errors, search.weights),
+        size=statistics.median(sizes) if sized else None,
+        seconds=time.perf_counter() - ready,
+        compile_seconds=ready - began,
+        converged=all(search.converged[size, frozenset([f])] for f, size in enumerate(sizes)),
+        fold_errors=_by_fold(errors, search.weights).tolist(),
+        fold_sizes=sizes if sized else None,
+        curve=_mean_curve(curves) if sized else None,
+    )
+
+
+def _by_fold(errors: Floats, weights: Floats) -> Floats:
+    """Each fold's mean squared error, from its sum; NaN if it has no rows."""
+    return errors / np.where(weights > 0, weights, np.nan)
+
+
+def _mean_and_error(errors: Floats, weights: Floats) -> tuple[float, float]:
+    """The mean squared error of all folds, and its standard error, from each fold's sum."""
+    by_fold = errors[weights > 0] / weights[weights > 0]
+    spread = by_fold.std(ddof=1) / np.sqrt(len(by_fold)) if len(by_fold) > 1 else np.nan
+    return float(errors.sum() / (weights.sum() or np.nan)), float(spread)
+
+
+def _mean_curve(curves: list[Floats]) -> Floats:
+    """The searches' mean error and its standard error, at the sizes that they all tried."""
+    sizes = functools.reduce(np.intersect1d, (curve[:, 0] for curve in curves))
+    errors = np.array([curve[np.isin(curve[:, 0], sizes), 1] for curve in curves])
+    spread = errors.std(0, ddof=1) / np.sqrt(len(curves))
+    return np.column_stack([sizes, errors.mean(0), spread])
