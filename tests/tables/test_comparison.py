@@ -60,6 +60,7 @@ def test_no_test_row_takes_part_in_its_own_choice(monkeypatch):
     seen, sse = [], Search._sse
     spoiled = TABLE | {"sales": np.where(FOLDS == 0, 1e3 * np.sin(np.arange(240)), TABLE["sales"])}
     spoiled["price"] = np.where(FOLDS == 0, 50 * TABLE["price"], TABLE["price"])
+
     # Each table is summed about a typical row of its own, which moves only the intercepts.
     def spy(search, coef, fold):
         if fold == 0:

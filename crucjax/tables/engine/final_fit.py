@@ -45,7 +45,7 @@ def estimate(sums: Sums, settings: Settings, curve: Floats | None) -> Estimates:
     with float64(), one_lapack_thread():
         stats = as_stats(Scaling.of(sums.layout, products).products(products))
         arguments = np.int64(settings.seed), stats, np.float64(settings.size or 0)
-        fit, arrays = jax.device_get(compiled(_fit, *stats.moment.shape)(task, *arguments))
+        fit, arrays = jax.device_get(compiled(final, *stats.moment.shape)(task, *arguments))
         status = cj.Status(int(fit.status))
         if status == cj.Status.NOT_FINITE or not np.isfinite(arrays["coef"]).all():
             raise ValueError(_PROBLEMS[cj.Status.NOT_FINITE])
@@ -61,7 +61,7 @@ def estimate(sums: Sums, settings: Settings, curve: Floats | None) -> Estimates:
     return Estimates(**arrays, problem=_PROBLEMS.get(status), curve=curve)
 
 
-def _fit(task: Task, seed: Array, stats: cj.Stats, size: Array) -> tuple[Any, dict[str, Array]]:
+def final(task: Task, seed: Array, stats: cj.Stats, size: Array) -> tuple[Any, dict[str, Array]]:
     """The fit, and what predictions need, with a last row for an unknown group.
 
     A clustering has that last group too.

@@ -51,21 +51,21 @@ def _population(task: Task, coef: Floats, total: Floats) -> Floats:
 
 @functools.lru_cache(32)
 def _compile(task: Task, n_groups: int, n_terms: int) -> Callable[..., Any]:
-    """`_fit`, as a function of the seed, the sums and the size."""
+    """`trial`, as a function of the seed, the sums and the size."""
     # These begin from the centers of `em`, and so compile no search of their own.
     follows = task.method in ("mixed", "kmeans")
     stats = as_stats(np.zeros((n_groups, n_terms + 1, n_terms + 1)))
     start = np.zeros((task.count or 1, n_terms)) if follows else None
     with float64():
         arguments = np.int64(0), stats, np.float64(0), start
-        program = compiled(_fit, n_groups, n_terms).lower(task, *arguments).compile()
+        program = compiled(trial, n_groups, n_terms).lower(task, *arguments).compile()
     if not follows:
         return lambda *given: program(*given, None)
     em = _compile(dataclasses.replace(task, method="em"), n_groups, n_terms)
     return lambda *given: program(*given, em(*given)[2])
 
 
-def _fit(
+def trial(
     task: Task, seed: Array, stats: cj.Stats, size: Array, start: Array | None
 ) -> tuple[Array, Array, Array | None]:
     """The coefficients, the status and any centers of one candidate."""

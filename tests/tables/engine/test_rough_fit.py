@@ -17,5 +17,6 @@ def test_the_search_fits_what_the_method_fits(method):
     task = Task.of(sums.layout, model._fitted.settings, len(STORES))
     fit = rough_method(task, sums.layout, len(STORES), 0)(as_stats(sums.products[0]), 2)
     intercepts = fit.coef[:, 0] - fit.coef @ sums.shift[:-1] + sums.shift[-1]
+    slopes = fit.coef[:, [1, 3]]  # the column between them is the baseline category's
     expected = model.coefficients()[:, 1:].to_numpy()
-    assert_allclose(np.column_stack([intercepts, fit.coef[:, 1:]]), expected, atol=1e-6)
+    assert_allclose(np.column_stack([intercepts, slopes]), expected, atol=1e-6)
