@@ -7,9 +7,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 from support.quick import QUICK_FLAGS
 
-from crucjax.jaxutil.compile import open_options
+from crucjax.jaxutil.compile import Room, open_options
 
-# Nearly all of the tests' time is compilation, which these flags make four times faster. XLA reads
+# Nearly all of the tests' time is compilation, which these flags shorten. XLA reads
 # them once, so they can be removed again: tests that start a process run as a user's would. Set
 # XLA_FLAGS, even to nothing, to run every test that way.
 if "XLA_FLAGS" not in os.environ:
@@ -33,6 +33,9 @@ settings.load_profile("seeded")
 
 pytest.register_assert_rewrite("support.compare")
 
+# crucjax releases its own programs, but the tests compile more with `jit`, and keep them.
+ROOM = Room(jax.clear_caches)
+
 
 def pytest_configure(config):
     """Under `-n`, keep each `xdist_group` on one worker, so that its programs compile once."""
@@ -40,6 +43,18 @@ def pytest_configure(config):
         config.option.dist = "loadgroup"
     if hasattr(config, "workerinput"):
         config.option.loadgroup = True
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The quick tests of a file share programs, so they form a group unless they name another."""
+    for item in items:
+        if not any(map(item.get_closest_marker, ["xdist_group", "exhaustive"])):
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))
+
+
+def pytest_runtest_setup():
+    ROOM.make()
 
 
 @pytest.fixture

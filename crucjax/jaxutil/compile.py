@@ -1,8 +1,9 @@
-"""How a function becomes a compiled program."""
+"""How a function becomes a compiled program, and how long that program is kept."""
 
 import functools
 import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import jax
@@ -25,13 +26,14 @@ def program(*static: str) -> Callable[[F], F]:
     """
 
     def decorate(function: F) -> F:
-        nested = jax.jit(with_any_mesh(function), static_argnames=static)
+        nested = own_jit(with_any_mesh(function), static)
 
         @functools.wraps(function)
         def call(*args: Any, **named: Any) -> Any:
             leaves = jax.tree.leaves(args)
             # Under `jit` every operation gives a traced result, even if no argument is traced.
             if any(map(is_traced, leaves)) or is_traced(jax.device_put(0)):
+                _ROOM.make()
                 return nested(*args, **named)
             check_processes_agree(leaves)
             size = max(getattr(leaf, "size", 0) for leaf in leaves)
@@ -43,25 +45,31 @@ def program(*static: str) -> Callable[[F], F]:
 
 
 def quick_jit(function: Any, static: tuple[str, ...], size: int, *, optimize: bool = True) -> Any:
-    """`jit`, compiled in about half the time for a CPU. Its largest array has `size` numbers.
+    """`jit`, with the options that compile it soonest. Its largest array has `size` numbers.
 
-    Not to `optimize` takes a third of that, and makes programs two to ten times slower.
+    Not to `optimize` saves a third or more again, and makes programs two to ten times slower.
     """
-    return _jit(function, static, int(optimize), size > _SMALL)
+    _ROOM.make()
+    return _quick_jit(function, static, optimize, size > _SMALL)
 
 
 @functools.cache
-def _jit(function: Any, static: tuple[str, ...], level: int, large: bool) -> Any:
-    options = {name: value for name, value in _options(level, large) if name in open_options()}
-    return jax.jit(function, static_argnames=static, compiler_options=options)
+def _quick_jit(function: Any, static: tuple[str, ...], optimize: bool, large: bool) -> Any:
+    wanted = xla_options(optimize=optimize, large=large)
+    options = {name: value for name, value in wanted.items() if name in open_options()}
+    return own_jit(function, static, options)
 
 
-def _options(level: int, large: bool) -> list[tuple[str, Any]]:
-    return [
-        ("xla_backend_optimization_level", level),
-        ("xla_cpu_use_fusion_emitters", large),
-        ("xla_cpu_parallel_codegen_split_count", max(4, os.cpu_count() or 1)),
-    ]
+def xla_options(*, optimize: bool, large: bool = False) -> dict[str, Any]:
+    """The options that shorten compilation for a CPU, on this version of JAX."""
+    if jax.__version_info__ < (0, 11):
+        return {
+            "xla_backend_optimization_level": int(optimize),
+            "xla_cpu_use_fusion_emitters": large,
+            "xla_cpu_parallel_codegen_split_count": max(4, os.cpu_count() or 1),
+        }
+    # In 0.12 the older generator is gone, and neither level 1 nor fewer splits saves time.
+    return {} if optimize else {"xla_backend_optimization_level": 0}
 
 
 @functools.cache
@@ -69,10 +77,67 @@ def open_options() -> set[str]:
     """Those that this XLA knows, and that `XLA_FLAGS` did not set when this was first called."""
     if jax.default_backend() != "cpu":
         return set()
-    flags = os.environ.get("XLA_FLAGS", "")
-    options = {name: value for name, value in _options(0, False) if name not in flags}
+    flags, wanted = os.environ.get("XLA_FLAGS", ""), xla_options(optimize=False)
+    return {name for name, value in wanted.items() if name not in flags and _is_known(name, value)}
+
+
+def _is_known(name: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: 0).lower().compile(options)
+        jax.jit(lambda: 0).lower().compile({name: value})
     except jax.errors.JaxRuntimeError:
-        return set()
-    return set(options)
+        return False
+    return True
+
+
+def own_jit(function: Any, static: tuple[str, ...], options: dict[str, Any] | None = None) -> Any:
+    """`jit`, whose programs are dropped before the process runs out of room for code."""
+    jitted = jax.jit(function, static_argnames=static, compiler_options=options)
+    _OWN.append(jitted)
+    return jitted
+
+
+class Room:
+    """Calls `release` when the process nears its limit on memory mappings.
+
+    On a CPU each kernel of a live program holds three mappings, and one `em` has hundreds of
+    kernels. Linux allows 65,530 by default. At that limit XLA aborts the process, and JAX's own
+    caches would keep thousands of programs. Other systems set no such limit.
+    """
+
+    def __init__(self, release: Callable[[], None]) -> None:
+        self._release = release
+        self._compiled = False
+        self._kept = 0  # the mappings that the last release did not free
+        jax.monitoring.register_event_duration_secs_listener(self._notice)
+
+    def _notice(self, event: str, duration_secs: float, **_: Any) -> None:
+        self._compiled |= "backend_compile" in event
+
+    def make(self) -> None:
+        """Release if need be. Counting takes milliseconds, so it waits for a new program."""
+        if not self._compiled:
+            return
+        self._compiled = False
+        try:
+            limit, used = int(Path("/proc/sys/vm/max_map_count").read_text()), _count_mappings()
+        except OSError:
+            return
+        # Measured from what was kept, or a process full of other things would release every time.
+        self._kept = min(self._kept, used)
+        if limit - used < (limit - self._kept) / 4:
+            self._release()
+            self._kept = _count_mappings()
+
+
+def _count_mappings() -> int:
+    return Path("/proc/self/maps").read_bytes().count(b"\n")
+
+
+def _release_own() -> None:
+    """Not `jax.clear_caches`, which would make the caller's programs compile again too."""
+    for jitted in _OWN:
+        jitted.clear_cache()
+
+
+_OWN: list[Any] = []
+_ROOM = Room(_release_own)

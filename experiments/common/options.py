@@ -1,17 +1,16 @@
 """Command-line options that every script has, and errors that take one line."""
 
 import argparse
-import importlib.metadata
 import math
-import os
 import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
+from common import xla
+
 Options = argparse.Namespace
-_UNOPTIMIZED = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
 DESIGNS = ["equal", "random"]
 
 
@@ -66,9 +65,7 @@ class Parser(argparse.ArgumentParser):
         """Parse the command line. Under --quick, `quick` replaces defaults; given flags win."""
         if self.parse_args().quick:
             self.set_defaults(**quick)
-            # Tiny sizes spend all their time compiling. Other versions may not know these flags.
-            if importlib.metadata.version("jaxlib").startswith("0.10."):
-                os.environ.setdefault("XLA_FLAGS", _UNOPTIMIZED)
+            xla.stop_optimizing()  # tiny sizes spend all their time compiling
         options = self.parse_args()
         # Find out now, and not after minutes of work, that the results have nowhere to go.
         try:

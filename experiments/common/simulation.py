@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array
 
 import crucjax as cj
+from common import xla
 from common.options import Options, require_at_most
 
 # Each thread holds a chunk of data sets in memory.
 _MOST_THREADS = 4
-_QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
 def noise_std(snr_db: float) -> float:
@@ -133,14 +133,7 @@ class Study:
 
 
 def _compile(chunk: Realization, function: Measure) -> Any:
-    """With these options XLA takes half the time, and programs this small are as fast."""
-    lowered = jax.jit(function).lower(chunk)
-    if "XLA_FLAGS" in os.environ:
-        return lowered.compile()
-    try:
-        return lowered.compile(_QUICK)
-    except jax.errors.JaxRuntimeError:  # a version without them
-        return lowered.compile()
+    return jax.jit(function).lower(chunk).compile(xla.for_small_programs())
 
 
 def _join(parts: Sequence[Any], total: int) -> Any:

@@ -1,9 +1,7 @@
-"""XLA flags that compile four times faster. Other versions of JAX may not know them."""
+"""crucjax's options for unoptimized programs, as flags, which reach the tests' own `jit` too."""
 
-import jax
+from crucjax.jaxutil.compile import xla_options
 
-QUICK_FLAGS = (
-    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-    if jax.__version__.startswith("0.10.")
-    else ""
+QUICK_FLAGS = " ".join(
+    f"--{name}={value}".lower() for name, value in xla_options(optimize=False).items()
 )
