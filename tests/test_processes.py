@@ -24,15 +24,18 @@ def python(*arguments, cwd, **variables):
     return done.stdout.strip()
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("n_features", [6, 20, 40])
 def test_several_fits_in_one_jit_never_hang(n_features, tmp_path):
     assert python(PROGRAMS, "many_fits", n_features, cwd=tmp_path) == "finished"
 
 
+@pytest.mark.exhaustive
 def test_several_trees_in_one_jit_never_hang(tmp_path):
     assert python(PROGRAMS, "many_trees", cwd=tmp_path) == "finished"
 
 
+@pytest.mark.exhaustive
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_all_seven_fit_the_papers_large_size_in_under_2_gb(tmp_path):
     assert int(python(PROGRAMS, "large", cwd=tmp_path)) < 2e9

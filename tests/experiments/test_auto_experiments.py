@@ -21,6 +21,7 @@ def run(script, folder, *flags):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.exhaustive
 def test_accuracy_scores_a_bundled_table_and_a_file(tmp_path):
     rng = np.random.default_rng(0)
     rows = [
@@ -34,6 +35,7 @@ def test_accuracy_scores_a_bundled_table_and_a_file(tmp_path):
     assert "2 clusters" in two["heaviest model, first split"]
 
 
+@pytest.mark.exhaustive
 def test_auto_designs_reports_error_and_coverage(tmp_path):
     for row in run("auto_designs", tmp_path):
         assert float(row["ratio"]) < 1.5

@@ -28,6 +28,7 @@ def table(folder, script, *flags):
     return pl.read_csv(folder / f"{script}.csv")
 
 
+@pytest.mark.exhaustive
 def test_nonlinear_models_beat_linear_ones_and_are_tuned_on_validation_rows(tmp_path):
     rows = table(tmp_path, "nonlinear").rows_by_key("model", named=True, unique=True)
     assert len(rows) == 8
@@ -65,6 +66,7 @@ def test_a_new_head_is_about_as_good_as_the_posterior_under_the_true_prior():
     assert np.mean((heads.adapt(rows)[0] - new) ** 2) < 1.05 * np.mean((best[..., 0] - new) ** 2)
 
 
+@pytest.mark.exhaustive
 def test_gradient_descent_lands_where_the_grid_does(tmp_path):
     rows = table(tmp_path, "learn_bandwidth")
     grid = pl.read_csv(tmp_path / "learn_bandwidth_grid.csv")
@@ -77,6 +79,7 @@ def test_gradient_descent_lands_where_the_grid_does(tmp_path):
     assert rows.filter(search="train")["cv_error"].max() < 1.01 * best["cv_error"]
 
 
+@pytest.mark.exhaustive
 def test_the_gradient_finds_errors_that_bend_the_fit(tmp_path):
     rows = table(tmp_path, "planted_errors")
     assert rows.filter(ranking="oracle").select("auc", "found").unique().rows() == [(1, 1)]
@@ -93,6 +96,7 @@ def test_gradient_cost_times_a_real_gradient(tmp_path):
     assert rows["statuses"].fill_null("").to_list() == ["", ""]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("script", "flags", "words"),
     [

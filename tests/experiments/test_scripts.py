@@ -68,6 +68,7 @@ def ranking_file(tmp_path):
     return path
 
 
+@pytest.mark.exhaustive
 def test_noise_sweep_agrees_with_theory(run):
     find, done = run("noise_sweep")
     quiet = {row["method"]: row for row in find(design="equal", snr_db=30)}
@@ -89,6 +90,7 @@ def test_noise_sweep_agrees_with_theory(run):
     assert (hard["wrong_optimum"], hard["far_from_truth"]) == (0, 1)
 
 
+@pytest.mark.exhaustive
 def test_size_sweep_is_best_at_the_true_sizes(run):
     find, _ = run("size_sweep", "--snr", "20")
     for name, true_size in [("LoR", M / K), ("EM", K), ("KM", K)]:
@@ -99,11 +101,13 @@ def test_size_sweep_is_best_at_the_true_sizes(run):
     assert find(method="EM")[0]["error"] == pytest.approx(find(method="KM")[0]["error"])
 
 
+@pytest.mark.exhaustive
 def test_size_sweep_takes_a_ranking_file(run, ranking_file):
     find, _ = run("size_sweep", ranking_file, "--T", "8", "--K", "2")
     assert [row["error"] for row in find()] == pytest.approx([GRADE_NOISE**2] * 4, rel=0.25)
 
 
+@pytest.mark.exhaustive
 def test_normality_holds_at_low_noise_only(run):
     find, _ = run("normality")
     covariance = [row["covariance"] for row in find("normality_covariance", snr_db=40)]
@@ -113,6 +117,7 @@ def test_normality_holds_at_low_noise_only(run):
     assert find(snr_db=-10)[0]["mean_square"] > 2
 
 
+@pytest.mark.exhaustive
 def test_complexity_reports_the_slope_of_its_own_times(run):
     find, _ = run("complexity")
     table = {row["method"]: row for row in find("complexity_exponents")}
@@ -123,6 +128,7 @@ def test_complexity_reports_the_slope_of_its_own_times(run):
         assert table[name][f"{size}_measured"] == pytest.approx(slope, abs=0.006)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("tune", ["train", "test"])
 def test_ranking_finds_the_two_kinds_of_query(run, ranking_file, tune):
     find, done = run("ranking", ranking_file, "--cut", "2", "--tune", tune)
@@ -142,6 +148,7 @@ def test_ranking_finds_the_two_kinds_of_query(run, ranking_file, tune):
     assert len(find("ranking_features")) == 16
 
 
+@pytest.mark.exhaustive
 def test_benchmark_checks_both_answers(run):
     find, _ = run("benchmark")
     against_numpy = [row for row in find() if row["peer"].startswith("NumPy")]
@@ -150,6 +157,7 @@ def test_benchmark_checks_both_answers(run):
     assert [row["method"] for row in find("benchmark_first")] == ["IR"]
 
 
+@pytest.mark.exhaustive
 def test_scaling_finds_memory_in_step_with_the_groups(run):
     find, _ = run("scaling")
     few, many = find(method="summarize", varied="M")
@@ -170,6 +178,7 @@ def test_the_twin_of_the_sweep_agrees_with_theory(launch, tmp_path):
         assert errors[name] == pytest.approx(1e-3 * D * K / M / N, rel=0.25)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("script", "flags", "words"),
     [

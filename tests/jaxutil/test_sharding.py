@@ -58,7 +58,12 @@ def check(report, names, n_devices):
 
 
 @pytest.mark.parametrize(
-    ("kind", "names"), [("explicit", list(LIMITS)), ("automatic", ["collective", "em", "svt"])]
+    ("kind", "names"),
+    [
+        ("explicit", ["individual", "collective"]),
+        pytest.param("explicit", list(LIMITS)[2:], marks=pytest.mark.exhaustive),
+        pytest.param("automatic", ["collective", "em", "svt"], marks=pytest.mark.exhaustive),
+    ],
 )
 def test_four_devices(kind, names):
     (report,) = finish(start("devices", kind, *names))
@@ -71,12 +76,14 @@ def in_two_processes(job, *arguments):
     return finish(*(start(job, port, rank, *arguments) for rank in range(2)))
 
 
+@pytest.mark.exhaustive
 def test_two_processes_on_loopback():
     names = ["collective", "em", "kmeans", "mixed", "svt"]
     for report in in_two_processes("process", *names):
         check(report, names, 2)
 
 
+@pytest.mark.exhaustive
 def test_arguments_that_differ_between_processes_are_refused_in_both():
     for report in in_two_processes("mistakes"):
         *values, shapes = report["errors"]
@@ -85,5 +92,6 @@ def test_arguments_that_differ_between_processes_are_refused_in_both():
         assert report["gap"] < 1e-10
 
 
+@pytest.mark.exhaustive
 def test_a_sharded_gradient_equals_one_devices():
     assert finish(start("gradient"))[0] < 1e-6

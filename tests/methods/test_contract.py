@@ -9,7 +9,7 @@ import pytest
 from support import cases, reference
 from support.cases import D, M, N, Rows
 from support.compare import assert_close, assert_same_fit, lane, results, stack
-from support.methods import UNITS, each_case, each_method
+from support.methods import SLOW, SLOWEST, UNITS, each_case, each_method
 
 import crucjax as cj
 
@@ -51,7 +51,7 @@ def test_dependent_columns_get_the_minimum_norm(method):
     assert np.abs(method(cases.zero_column()).coef[:, [2, 4]]).max() < 1e-12
 
 
-@each_method()
+@each_method(exhaustive=["auto"])
 def test_jit_equals_eager_and_traces_once(method):
     chex.clear_trace_counter()
     fit = jax.jit(chex.assert_max_traces(lambda *args: method.fit(*args), n=1))
@@ -68,7 +68,7 @@ def test_eager_calls_reuse_one_compiled_program(method):
     assert not np.allclose(first.coef, second.coef)
 
 
-@each_method()
+@each_method(exhaustive=SLOWEST)
 def test_vmap_over_data_sets_equals_eager_and_a_nan_lane_spoils_no_other(method):
     data = [cases.weighted(2, noise=0.01), cases.weighted(2), cases.ragged(), cases.weighted(3)]
     points = [method.point(rows, ridge=0.1 * (i % 2)) for i, rows in enumerate(data)]
@@ -81,7 +81,7 @@ def test_vmap_over_data_sets_equals_eager_and_a_nan_lane_spoils_no_other(method)
     assert not method.iterative or fits.n_steps[-1] <= 1
 
 
-@each_method(lambda method: method.keyed or method.settings)
+@each_method(lambda method: method.keyed or method.settings, exhaustive=SLOW)
 def test_vmap_over_keys_and_settings_alone_equals_eager(method):
     rows, settings = method.point(cases.ragged(), ridge=0.3)
     settings = [{name: value * factor for name, value in settings.items()} for factor in (1, 2)]
@@ -104,7 +104,7 @@ def test_a_value_that_is_not_finite_or_overflows_is_reported(method, part, value
         assert fit.status == cj.Status.NOT_FINITE
 
 
-@each_method()
+@each_method(exhaustive=["auto"])
 @each_case([cases.weighted, cases.ragged, cases.collinear, cases.zero_column])
 def test_float32_input_gives_the_same_fit_in_float32(method, case):
     fit = method(case().astype(np.float32))
@@ -113,7 +113,7 @@ def test_float32_input_gives_the_same_fit_in_float32(method, case):
     assert_close(fit.coef, method(case()).coef, 2e-3)
 
 
-@each_method()
+@each_method(exhaustive=["auto"])
 @pytest.mark.parametrize(
     ("first", "step", "level"),
     [(2015, 1, 3), (2015, 1, 1010.5), (100, 1, 3), (1e4, 1, 3), (1.7e9, 86400, 3)],
@@ -145,7 +145,7 @@ def test_order_of_groups_and_rows_does_not_matter(method, case):
     assert_close(method(shuffled).coef, method(rows).coef[groups], 1e-6)
 
 
-@each_method()
+@each_method(exhaustive=["auto"])
 @each_case([cases.weighted, cases.ragged])
 @pytest.mark.parametrize(
     ("dtype", "x_unit", "y_unit"),

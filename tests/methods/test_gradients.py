@@ -18,7 +18,7 @@ from support.compare import (
     results,
     stack,
 )
-from support.methods import each_case, each_method
+from support.methods import SLOW, SLOWEST, each_case, each_method
 
 import crucjax as cj
 
@@ -49,7 +49,7 @@ def assert_gradient_matches(method, point, only=None):
         assert inner(gradient, direction) == pytest.approx(expected, rel=2e-4, abs=1e-6), name
 
 
-@each_method()
+@each_method(exhaustive=["auto"])
 @pytest.mark.parametrize(
     ("case", "ridge"), [(cases.weighted, 0.3), (cases.weighted, 0.0), (cases.ragged, 0.0)]
 )
@@ -57,7 +57,7 @@ def test_grad_matches_finite_differences(method, case, ridge):
     assert_gradient_matches(method, method.point(case(), ridge))
 
 
-@each_method()
+@each_method(exhaustive=["auto"])
 @each_case([cases.collinear, cases.zero_column])
 def test_grad_matches_finite_differences_along_moves_that_keep_the_rank(method, case):
     assert_gradient_matches(method, method.point(case()), only=("y", "weights"))
@@ -70,7 +70,7 @@ def test_grad_matches_finite_differences_at_repeated_singular_values(method, cas
     assert_gradient_matches(method, method.point(case()))
 
 
-@each_method()
+@each_method(exhaustive=["kmeans", *SLOWEST])
 def test_jvp_of_every_result_matches_finite_differences(method):
     def floats(point, tol):
         fields = results(method.fit(point, method.controls(tol=tol)))
@@ -86,7 +86,7 @@ def test_jvp_of_every_result_matches_finite_differences(method):
             )
 
 
-@each_method()
+@each_method(exhaustive=["auto"])
 @each_case(cases.DEGENERATE)
 def test_grad_is_finite_on_degenerate_data_and_zero_on_padding(method, case):
     rows = case()
@@ -96,7 +96,7 @@ def test_grad_is_finite_on_degenerate_data_and_zero_on_padding(method, case):
     assert not np.asarray(gradient[0].y)[rows.weights == 0].any()
 
 
-@each_method()
+@each_method(exhaustive=["curds_whey", "svt", *SLOW])
 @pytest.mark.parametrize("order", ["vmap_of_grad", "grad_of_vmap"])
 def test_grad_and_vmap_compose_and_a_nan_lane_spoils_no_other(method, order):
     points = [method.point(case(), 0.0) for case in (cases.weighted, cases.ragged, cases.weighted)]
@@ -111,7 +111,7 @@ def test_grad_and_vmap_compose_and_a_nan_lane_spoils_no_other(method, order):
         jax.tree.map(functools.partial(assert_close, tol=1e-5), lane(gradients, i), expected)
 
 
-@each_method()
+@each_method(exhaustive=["curds_whey", "svt", *SLOW])
 @each_case([cases.weighted, cases.ragged])
 def test_value_and_grad_without_x64_match_float64(method, case):
     point = method.point(case(), ridge=0.3)
@@ -125,7 +125,7 @@ def test_value_and_grad_without_x64_match_float64(method, case):
     jax.tree.map(functools.partial(assert_close, tol=1e-2), gradient, expected)
 
 
-@each_method(lambda method: method.second_order)
+@each_method(lambda method: method.second_order, exhaustive=["curds_whey", "em"])
 def test_second_derivatives_match_finite_differences_of_the_gradient(method):
     def gradient(point, tol):
         return method.grad(point, method.controls(tol=tol))[0]
@@ -138,14 +138,14 @@ def test_second_derivatives_match_finite_differences_of_the_gradient(method):
                 np.testing.assert_allclose(found, wanted, rtol=1e-3, atol=1e-5, err_msg=name)
 
 
-@each_method(lambda method: method.iterative and method.name != "kmeans")
+@each_method(lambda method: method.iterative and method.name != "kmeans", exhaustive=["auto"])
 def test_a_fit_that_did_not_converge_has_a_nan_gradient(method):
     gradient, fit = method.grad(method.point(cases.weighted()), method.controls(max_steps=2))
     assert fit.status == cj.Status.NOT_CONVERGED
     assert np.isnan(gradient[0].y).all()
 
 
-@each_method()
+@each_method(exhaustive=["auto"])
 def test_program_holds_no_huge_array_and_no_batched_lapack_call(method):
     """Traced, never run. M×M, (Md)² or a copy for each step would all pass the bound.
 

@@ -29,6 +29,7 @@ def with_an_empty_group(stats):
     return jax.tree.map(lambda leaf: np.concatenate([leaf, 0 * leaf[:1]]), stats)
 
 
+@pytest.mark.exhaustive
 def test_mixed_in_parts_has_the_same_fit_and_gradient(in_parts):
     rows, truth = cases.draw(0, n_clusters=2, shape=(101, 6, 3), noise=0.6)
     stats = rows._replace(y=rows.y + np.cos(np.arange(101))[:, None] * rows.x[..., 0] / 2).stats()
@@ -76,6 +77,7 @@ def test_mixed_searches_a_sample_and_ends_at_the_optimum_of_all_groups(monkeypat
     assert (fit.start_objectives < fit.log_likelihood / 5).all()
 
 
+@pytest.mark.exhaustive
 def test_auto_chooses_on_a_sample_and_fits_all_groups(monkeypatch, in_parts):
     monkeypatch.setattr(subsample, "_SAMPLE", 60)
     in_parts()
@@ -87,6 +89,7 @@ def test_auto_chooses_on_a_sample_and_fits_all_groups(monkeypatch, in_parts):
     assert fit.bic[0] == pytest.approx(cj.em(KEY, rows.stats(), 3).bic)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("covariance", ["full", "diagonal", "scalar"])
 def test_variances_near_zero_take_few_steps_however_many_groups_there_are(covariance):
     stats = cases.clustered(n_clusters=1, shape=(20_000, 6, 4)).stats()

@@ -139,6 +139,7 @@ def test_what_is_not_finite_never_reaches_the_parameters(options, cause):
     assert (result.statuses == cj.Status.NOT_FINITE).all()
 
 
+@pytest.mark.exhaustive
 def test_a_bandwidth_is_learned():
     def method(key, stats, params):
         return cj.soft_local(stats, jnp.exp(params["log_bandwidth"]))
@@ -149,6 +150,7 @@ def test_a_bandwidth_is_learned():
     assert result.losses[-1] < result.losses[0] / 100
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "optimizer",
     [optax.lbfgs(), optax.polyak_sgd(), optax.noisy_sgd(0.2, eta=1e-6, key=0)],

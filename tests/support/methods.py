@@ -78,22 +78,29 @@ METHODS = [
     Method("curds_whey", (T,), reference=reference.curds_whey),
     Method("soft_local", settings=("bandwidth", "ridge"), reference=reference.soft_local),
     Method("em", (K,), keyed=True, iterative=True),
-    Method("kmeans", (K,), keyed=True, iterative=True, second_order=False),
+    Method("kmeans", (K,), keyed=True, iterative=True),
     Method("svt", settings=("max_sse", "tau"), iterative=True, second_order=False),
     Method("mixed", (K,), keyed=True, iterative=True, second_order=False),
     Method("auto", keyed=True, iterative=True, second_order=False),
 ]
 BY_NAME = {method.name: method for method in METHODS}
+# Each new transformation or type is a new program, which takes these methods longest to compile.
+SLOWEST = ("mixed", "auto")
+SLOW = ("em", "kmeans", *SLOWEST)
 
 
-def each_method(where=lambda method: True):
-    """Run a test for the methods that meet a condition, each on the worker that compiled it."""
-    chosen = [
-        pytest.param(method, id=method.name, marks=pytest.mark.xdist_group(method.name))
-        for method in METHODS
-        if where(method)
-    ]
-    return pytest.mark.parametrize("method", chosen)
+def each_method(where=lambda method: True, *, exhaustive=()):
+    """Run a test for the methods that meet a condition, each on the worker that compiled it.
+
+    The default command leaves it out for the methods named in `exhaustive`.
+    """
+
+    def case(method):
+        marks = [pytest.mark.xdist_group(method.name)]
+        marks += [pytest.mark.exhaustive] if method.name in exhaustive else []
+        return pytest.param(method, id=method.name, marks=marks)
+
+    return pytest.mark.parametrize("method", [case(method) for method in METHODS if where(method)])
 
 
 def each_case(cases):

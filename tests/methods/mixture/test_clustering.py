@@ -65,6 +65,7 @@ def test_targets_of_exactly_zero_form_a_cluster(method):
     assert np.abs(fits.coef[:, ::2]).max() < 1e-2
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("n_clusters", [2, 5])
 def test_two_rows_a_group_give_a_finite_fit_no_worse_than_any_start(method, n_clusters):
     fits = over_keys(method.name, cases.two_rows().stats(), n_clusters)
@@ -75,6 +76,7 @@ def test_two_rows_a_group_give_a_finite_fit_no_worse_than_any_start(method, n_cl
     assert (fits.status <= cj.Status.EMPTY_CLUSTER).all()
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("noise", [0.0, 0.05])
 def test_clusters_that_the_data_lacks_are_used_or_reported(method, noise):
     rows, truth = cases.draw(0, n_clusters=2, noise=noise)
@@ -131,6 +133,7 @@ def test_each_feature_may_have_its_own_unit(method):
     assert_close(np.asarray(fit.coef) * units, method(rows).coef, 1e-6)
 
 
+@pytest.mark.exhaustive
 def test_wrong_optima_are_rare_and_the_plain_variant_shows_what_is_gained(method):
     """A run is wrong if it ends over 2 nats below the fit started from the true centers."""
     shape, n_clusters, n_runs = (100, 70, 6), 5, 40
