@@ -4,21 +4,21 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from crucjax.core.fit import Fit
-from crucjax.core.stats import Stats, feature_norms
+from crucjax.core.stats import Stats
 from crucjax.linalg.lstsq import least_squares, residual_sse
-from crucjax.methods.individual import individual
 from crucjax.methods.mixed.covariance import Covariance
 from crucjax.methods.mixed.mixed import run_mixed
 from crucjax.methods.mixed.step import Variant
 from crucjax.methods.mixture.em import run_em
 from crucjax.methods.mixture.kmeans import run_kmeans
 from crucjax.methods.mixture.restarts import Plan, make_plan
-from crucjax.methods.neighbors.knn import nearest
-from crucjax.methods.neighbors.pooling import pool_first
-from crucjax.methods.neighbors.span import least_squares_within, span
+from crucjax.methods.neighbors.curds_whey import run_curds_whey
+from crucjax.methods.neighbors.local import run_local
+from crucjax.methods.neighbors.metrics import nearness
 from crucjax.methods.svt.svt import svt
 
 # Each takes the sums, the plan, and the form of Σ, which only `mixed` has.
@@ -44,12 +44,10 @@ def with_clusters(method: str, stats: Stats, plan: Plan, count: Array, form: str
 
 def with_neighbors(method: str, stats: Stats, most: int, count: Array) -> Fit:
     """`local` or `curds_whey`, on `count` of the `most` nearest groups."""
-    own = least_squares(stats).coef
-    neighbors = nearest(own, most)
-    pooled = pool_first(stats, neighbors, count)
+    near = nearness("coefficients", shrink=False)
     if method == "local":
-        return individual(pooled)
-    return least_squares_within(pooled, span(own, neighbors, feature_norms(stats)), count)
+        return run_local(stats, jnp.zeros((), stats.dtype), near, most, 0, count)
+    return run_curds_whey(stats, near, most, 0, count)
 
 
 def budget(stats: Stats, slack: ArrayLike) -> Array:

@@ -40,11 +40,12 @@ def curds_whey(
 
 @program("n_neighbors", "n_known")
 def run_curds_whey(
-    stats: Stats, near: Nearness, n_neighbors: int, n_known: int = 0
+    stats: Stats, near: Nearness, n_neighbors: int, n_known: int = 0, n_active: Array | None = None
 ) -> CurdsWheyFit:
     """`curds_whey`, with its arguments checked; with `n_known`, for the new groups after those."""
     neighbors, spans, status = _neighborhoods(stats, near, n_neighbors, n_known)
-    fit = least_squares_within(pool(stats, neighbors), spans, n_neighbors)
+    size = n_neighbors if n_active is None else n_active
+    fit = least_squares_within(pool(stats, neighbors, n_active), spans, size)
     return CurdsWheyFit(fit.coef, worst(fit.status, status), neighbors, near)
 
 

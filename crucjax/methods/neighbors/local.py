@@ -69,11 +69,16 @@ def local(
 
 @program("n_neighbors", "n_known")
 def run_local(
-    stats: Stats, ridge: Array, near: Nearness, n_neighbors: int, n_known: int = 0
+    stats: Stats,
+    ridge: Array,
+    near: Nearness,
+    n_neighbors: int,
+    n_known: int = 0,
+    n_active: Array | None = None,
 ) -> LocalFit:
     """`local`, with its arguments checked; with `n_known`, for the new groups after those."""
     neighbors = near.neighbors(stats, least_squares(stats, ridge).coef, n_neighbors, n_known)
-    solution = least_squares(pool(stats, neighbors), ridge)
+    solution = least_squares(pool(stats, neighbors, n_active), ridge)
     return LocalFit(solution.coef, solution.status, neighbors, near, ridge)
 
 

@@ -31,8 +31,15 @@ def _gather(stats: Stats, members: Array) -> Stats:
     return jax.tree.map(lambda leaf: leaf.at[members].get(mode="promise_in_bounds"), stats)
 
 
-def pool(stats: Stats, neighbors: Int[Array, "M T"]) -> Stats:
-    """Each group's statistics summed over its neighbors."""
+def pool(stats: Stats, neighbors: Int[Array, "M T"], n_active: Array | None = None) -> Stats:
+    """Each group's statistics summed over its neighbors, or over the first `n_active` of them.
+
+    That number may be traced, but the sum then has no reverse derivative.
+    """
+    if n_active is not None:
+        return lax.fori_loop(
+            1, n_active, lambda t, sums: add(sums, _gather(stats, neighbors[:, t])), stats
+        )
 
     def add_up(columns: Array) -> Stats:
         return functools.reduce(add, (_gather(stats, members) for members in columns))
@@ -41,13 +48,6 @@ def pool(stats: Stats, neighbors: Int[Array, "M T"]) -> Stats:
     rest = neighbors.T[first:].reshape(-1, _ADDED_AT_ONCE, len(neighbors))
     start = add_up(neighbors.T[:first])
     return lax.scan(lambda sums, columns: (add(sums, add_up(columns)), None), start, rest)[0]
-
-
-def pool_first(stats: Stats, neighbors: Int[Array, "M T"], count: Array) -> Stats:
-    """`pool` for a traced `count` of the first neighbors. It has no reverse derivative."""
-    return lax.fori_loop(
-        1, count, lambda t, sums: add(sums, _gather(stats, neighbors[:, t])), stats
-    )
 
 
 def fit_path(
