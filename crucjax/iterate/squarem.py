@@ -72,15 +72,17 @@ def descend(
     run: Run[Point[S]],
     stop: Stopping,
     rival: Array | float = jnp.inf,
+    slack: float = 0.0,
 ) -> Run[Point[S]]:
     """Drive `step` to its fixed point, or until it has no hope of reaching the objective `rival`.
 
     The leaves of the state should be of comparable size, and `step` must accept any real values.
+    A leap is kept even if it raises the objective by `slack`.
     """
 
     def turn(cycle: _Cycle[S]) -> tuple[_Cycle[S], Array]:
         point, change = step(cycle.trial)
-        no_worse = point.objective <= cycle.safe.objective + cycle.safe.rounding
+        no_worse = point.objective <= cycle.safe.objective + cycle.safe.rounding + slack
         rejected = (cycle.phase == 2) & ~(no_worse & jnp.isfinite(change))
         safe, change = select(rejected, (cycle.safe, cycle.change), (point, change))
         change = jnp.where(~rejected & is_hopeless(cycle.safe, point, rival), 0, change)

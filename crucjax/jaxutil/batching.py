@@ -137,6 +137,11 @@ def sum_parts_if_huge(
     return shortcut(in_parts, function)(shared, groups)
 
 
+def is_huge(groups: Any) -> bool:
+    """Whether `groups` go through the functions above in parts."""
+    return _part_size(groups) < len(jax.tree.leaves(groups)[0])
+
+
 def _part_size(groups: Any) -> int:
     leaves = jax.tree.leaves(groups)
     length, numbers = len(leaves[0]), max(leaf.size for leaf in leaves)

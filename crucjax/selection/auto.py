@@ -1,40 +1,46 @@
-"""One untuned call: fit many models, and average them by how well the data supports each."""
+"""One untuned call: a hierarchical model, averaged over its numbers of clusters."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
-from typing import Any
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from crucjax.core.population import Population
+from crucjax.core.fit import Fit
+from crucjax.core.intervals import Uncertainty
 from crucjax.core.stats import Stats, check_stats
 from crucjax.core.status import Status, flag, worst
-from crucjax.iterate.fixed_point import fixed_point
-from crucjax.jaxutil.arrays import matmul
-from crucjax.jaxutil.batching import shortcut
+from crucjax.iterate.fixed_point import Stopping, stopping
+from crucjax.jaxutil import checks, stages
+from crucjax.jaxutil.arrays import diagonal, identity_like
 from crucjax.jaxutil.compile import program
-from crucjax.jaxutil.pytrees import record, take
-from crucjax.methods.mixed import step
-from crucjax.methods.mixed.covariance import Covariance
-from crucjax.methods.mixed.step import Problem, Variant
-from crucjax.methods.mixture.restarts import Plan, make_plan
-from crucjax.methods.mixture.state import ClusteredFit
-from crucjax.methods.mixture.subsample import is_many, sample
-from crucjax.selection.candidates import (
-    Candidate,
-    fit_candidates,
-    refit,
-    score_of,
-    weigh,
-    weigh_among,
-)
+from crucjax.jaxutil.pytrees import put, record, select, take
+from crucjax.methods.hierarchical.estimates import Estimate, Moments, evaluate, for_caller, moments
+from crucjax.methods.hierarchical.problem import Problem, Roles, check_roles, prepare
+from crucjax.methods.hierarchical.state import Kind, State
+from crucjax.methods.mixture.state import ClusteredFit, canonical_order
+from crucjax.selection.candidates import MAX_CLUSTERS, N_MODELS, Candidate, fit_candidates, weigh
 
-MAX_CLUSTERS = 32
-# The models that enter the average, at most.
-_N_MODELS = 10
+
+@record
+class _Models:
+    """The models behind an `AutoFit`, heaviest first."""
+
+    roles: Roles = dataclasses.field(metadata={"static": True})
+    kinds: Kind
+    states: State
+    sizes: Int[Array, " models"]
+    cautious_weights: Float[Array, " models"]
+    n_used: Int[Array, ""]
+    order: Int[Array, " K"]  # of the first one's clusters
+
+
+@record
+class _NewGroups(Fit):
+    responsibilities: Float[Array, "M K"]
 
 
 @record
@@ -48,8 +54,8 @@ class AutoFit(ClusteredFit):
         n_clusters: The heaviest model's K.
         responsibilities: The probability that each group belongs to each of its clusters.
         proportions: Its clusters' prior probabilities.
-        weights: The models' weights, heaviest first. `describe` names the models.
-        bic: Their BIC; 0 where the weight is. The weights follow it only in part.
+        weights: The models' posterior probabilities, heaviest first. `describe` names the models.
+        bic: Minus twice their log-evidence, which is what BIC approximates; 0 where the weight is.
     """
 
     n_clusters: Int[Array, ""]
@@ -57,43 +63,35 @@ class AutoFit(ClusteredFit):
     proportions: Float[Array, " K"]
     weights: Float[Array, " models"]
     bic: Float[Array, " models"]
-    _populations: Population = dataclasses.field(repr=False)
-    _variants: Variant = dataclasses.field(repr=False)
-
-    _noise_rounds = 20  # as for `mixed`
-
-    def _population(self, stats: Stats) -> Population:
-        return take(self._populations, 0)
-
-    def _ensemble(self, stats: Stats) -> tuple[Array, Population]:
-        return self.weights, self._populations
+    _models: _Models = dataclasses.field(repr=False)
 
     def describe(self) -> str:
         """Say which models were averaged, and with what weights. Call it outside `jit`."""
         if self.weights.ndim != 1:
             raise ValueError("describe takes one fit: index a batch with jax.tree.map first.")
-        sizes = np.count_nonzero(self._populations.proportions, axis=1)
-        forms, noises = (
-            np.asarray(self._variants.covariance),
-            np.asarray(self._variants.group_noise),
-        )
+        models = (a.tolist() for a in (self.weights, self._models.sizes, self._models.kinds.varies))
         return "\n".join(
-            f"{weight:6.1%}  {_name(size, Covariance(form), noise)}"
-            for weight, size, form, noise in zip(
-                self.weights.tolist(), sizes, forms, noises, strict=True
-            )
+            f"{weight:6.1%}  {_name(size, varies)}"
+            for weight, size, varies in zip(*models, strict=False)
             if weight != 0
         )
 
+    def for_new_groups(self, stats: Stats, new_stats: Stats) -> Fit:
+        problem = prepare(stats, self._models.roles)
+        return _new_groups(self, problem, _mix(self, problem, new_stats, None)[0])
 
-def _name(n_clusters: int, form: Covariance, group_noise: bool) -> str:
+    def with_uncertainty(self, stats: Stats, new_stats: Stats | None) -> Uncertainty:
+        problem = prepare(stats, self._models.roles)
+        coef = self.coef if new_stats is None else self.for_new_groups(stats, new_stats).coef
+        return _uncertainty(self, problem, coef, *_mix(self, problem, new_stats, coef))
+
+
+def _name(n_clusters: int, varies: bool) -> str:
+    """The prefix is the method that comes nearest to the model."""
     clusters = "1 cluster" if n_clusters == 1 else f"{n_clusters} clusters"
-    noise = "a noise variance for each group" if group_noise else "one noise variance"
-    if form == Covariance.NONE and group_noise:  # no method of its own fits this one
-        return f"{clusters} of groups with identical coefficients, {noise}"
-    if form == Covariance.NONE:
-        return f"{'collective' if n_clusters == 1 else 'em'}: {clusters} of identical groups"
-    return f"mixed: {clusters}, {form.name.lower()} covariance, {noise}"
+    if varies:
+        return f"mixed: {clusters} of groups that vary"
+    return f"{'collective' if n_clusters == 1 else 'em'}: {clusters} of identical groups"
 
 
 def auto(
@@ -101,92 +99,207 @@ def auto(
     stats: Stats,
     *,
     common: Sequence[int] = (),
+    penalized: Sequence[Sequence[int]] = (),
     tol: ArrayLike | None = None,
     max_steps: int = 2000,
 ) -> AutoFit:
-    """Average `em` and `mixed` over their sizes and variants, with weights based on BIC.
+    """Fit a hierarchical model with each number of clusters, and average by their evidence.
 
-    It needs no setting and no test data, and does not depend on the features' units. With an
-    intercept, it does best if the other features are centered. The options are those of `mixed`.
+    Each group has a noise variance of its own, and members may lie far from their center, so one
+    wild group does the others no harm. It needs no setting and no test data, and does not depend on
+    the features' units. With an intercept, it does best if the other features are centered.
     Gradients hold the set of models fixed, and flow through their fits and their weights.
+
+    Args:
+        key: Draws the sample on which more than 65,536 groups are searched, and nothing else.
+        stats: From `summarize`.
+        common: The columns whose coefficients are the same in all groups.
+        penalized: Blocks of further such columns, as for the basis of a curve. A block's
+            coefficients are shrunk to 0 alike, by as much as the data calls for.
+        tol: Stop at this relative change of the model's variances. By default 1e-9, or 1e-5 in
+            float32.
+        max_steps: The most steps for any one model.
     """
+    key = checks.key(key)
     check_stats(stats)
-    size = min(MAX_CLUSTERS, stats.n_groups)
-    return _auto(
-        stats, make_plan(key, stats, size, 1, True, None, "greedy", tol, max_steps, common)
+    stop = stopping(tol, max_steps, stats.dtype)
+    problem = prepare(stats, check_roles(stats.n_features, common, penalized))
+    chosen, n_used = fit_candidates(key, *_without_gradient((problem, stop)))
+    n_turns = stages.at_most(n_used, len(chosen.size))
+    total = stages.repeat(n_turns, _add_model, _no_models(problem, chosen), problem, chosen, stop)
+    return _fit(problem, chosen, n_used, total, stop)
+
+
+def _without_gradient(tree: tuple) -> tuple:
+    return jax.tree.map(
+        lambda leaf: lax.stop_gradient(leaf) if checks.is_traced(leaf) else leaf, tree
+    )
+
+
+@record
+class _Total:
+    """The models that have been added. Their odds are against the search's best evidence."""
+
+    coef: Float[Array, "M D"]
+    odds: Float[Array, ""]
+    log_evidence: Float[Array, " models"]
+    states: State
+    centers: Float[Array, "K D"]  # this and the rest are the first model's
+    proportions: Float[Array, " K"]
+    memberships: Float[Array, "M K"]
+
+
+@program()
+def _no_models(problem: Problem, chosen: Candidate) -> _Total:
+    states, width = chosen.run.state.state, len(problem.frame.intercept)
+    roots = jnp.zeros_like(states.scaled_local.roots[0])
+    coef, centers = (jnp.zeros((n, width), roots.dtype) for n in roots.shape)
+    return _Total(coef, roots[0, 0], chosen.log_evidence, states, centers, roots[0], roots)
+
+
+def _add_model(
+    slot: Array, total: _Total, problem: Problem, chosen: Candidate, stop: Stopping
+) -> _Total:
+    return _add(
+        slot, total, chosen.log_evidence, evaluate(problem, *_pick(slot, chosen, stop), stop)
     )
 
 
 @program()
-def _auto(stats: Stats, plan: Plan) -> AutoFit:
-    problem = step.prepare(stats, plan.common, standardized=True)
-    slots, used, chosen = _choose(*lax.stop_gradient((stats, problem, plan)))
+def _pick(slot: Array, chosen: Candidate, stop: Stopping) -> tuple[Kind, State, Bool[Array, ""]]:
+    model = take(chosen, slot)
+    return model.kind, model.run.state.state, model.run.status(stop) == 0
 
-    def evaluate(carry: tuple[Array, Array], item: tuple[Candidate, Array]) -> tuple[Any, Any]:
-        model, weight = item
-        variant, run = model.variant, model.run
-        status, state = run.status(plan.stop), run.state.state.in_order()
-        state = fixed_point(step.update, (problem, variant), state, status == 0, plan.stop)
-        coef, memberships, log_likelihood = state.outcome(problem, variant)
-        score = score_of(problem, variant, state, log_likelihood)
-        results = coef, score, worst(status, run.state.status), state.population(problem, variant)
-        return (carry[0] + weight * coef, memberships), results
 
-    def weights_at(scores: Array) -> Array:
-        # Among themselves, so that no weight depends on a fit that has no gradient.
-        return weigh_among(problem, slots, jnp.where(used, scores, jnp.inf))
-
-    # The heaviest model comes last, and only its memberships are kept.
-    blank = jnp.zeros_like(stats.moment), jnp.zeros((stats.n_groups, plan.n_clusters), stats.dtype)
-    (mean, memberships), (coefs, scores, statuses, populations) = lax.scan(
-        evaluate, blank, (chosen, weights_at(chosen.bic)), reverse=True
+@program()
+def _add(slot: Array, total: _Total, ranked: Array, model: Estimate) -> _Total:
+    counts, found, width = (
+        (slot == 0) | jnp.isfinite(ranked[slot]),
+        model.found,
+        model.coef.shape[1],
     )
-    weights = weights_at(chosen.bic + (scores - lax.stop_gradient(scores)))
-    best = take(populations, 0)
-    alive = best.proportions != 0
+    log_evidence = jnp.where(counts, model.log_evidence, -jnp.inf)
+    # Where rounding swamps the evidence, the two evaluations of it may be far apart.
+    log_odds = jnp.where(counts, ranked[slot] - ranked[0], -jnp.inf)
+    change = model.log_evidence - lax.stop_gradient(model.log_evidence)
+    odds = jnp.exp(log_odds + change)
+    offsets = jnp.pad(found.offsets, ((0, 0), (0, width - found.offsets.shape[1])))
+    first = found.mean[None, :width] + offsets, found.proportions, model.memberships
+    return _Total(
+        total.coef + odds * model.coef,
+        total.odds + odds,
+        total.log_evidence.at[slot].set(jnp.where(counts, ranked[slot] + change, log_evidence)),
+        put(total.states, slot, model.state),
+        *select(slot == 0, first, (total.centers, total.proportions, total.memberships)),
+    )
+
+
+def _widen(clusters: Array, order: Array, n_places: int) -> Array:
+    """The last axis, which is over clusters, in canonical order and at its public length."""
+    padding = [(0, 0)] * (clusters.ndim - 1) + [(0, n_places - len(order))]
+    return jnp.pad(clusters[..., order], padding)
+
+
+@program()
+def _fit(
+    problem: Problem, chosen: Candidate, n_used: Array, total: _Total, stop: Stopping
+) -> AutoFit:
+    roles, alive, varies = problem.frame.roles, total.proportions != 0, chosen.kind.varies
+    order = canonical_order(total.centers[:, roles.places], alive)
+    widen = functools.partial(_widen, order=order, n_places=min(MAX_CLUSTERS, len(total.coef)))
+    coef, memberships = for_caller(problem, total.coef / total.odds), widen(total.memberships)
+    weights, cautious = (weigh(total.log_evidence, varies, flag) for flag in (False, True))
+    spare = (0, N_MODELS - len(weights))
+    statuses = jax.vmap(lambda run: run.status(stop))(chosen.run)
     return AutoFit(
-        coef=_average(mean, weights, coefs),
-        status=worst(statuses, flag(~jnp.isfinite(weights), Status.NOT_FINITE)),
+        coef=coef,
+        status=worst(problem.status, statuses, flag(~jnp.isfinite(coef), Status.NOT_FINITE)),
         n_steps=chosen.run.n_steps[0],
-        centers=jnp.where(alive[:, None], best.centers, 0),
+        centers=widen(jnp.where(alive[:, None], for_caller(problem, total.centers), 0).T).T,
         labels=memberships.argmax(1).astype(jnp.int32),
-        _common=plan.common,
+        _common=roles.shared,
         n_clusters=alive.sum(dtype=jnp.int32),
         responsibilities=memberships,
-        proportions=best.proportions,
-        weights=weights,
-        bic=jnp.where(weights != 0, scores, 0),
-        _populations=populations,
-        _variants=chosen.variant,
+        proportions=widen(total.proportions),
+        weights=jnp.pad(weights, spare),
+        bic=jnp.pad(jnp.where(weights != 0, -2 * total.log_evidence, 0), spare),
+        _models=_Models(roles, chosen.kind, total.states, chosen.size, cautious, n_used, order),
     )
 
 
-def _weighted_mean(_: Array, weights: Array, coefs: Array) -> Array:
-    return matmul(weights, coefs.reshape(len(coefs), -1)).reshape(coefs.shape[1:])
+def _mix(
+    fit: AutoFit, problem: Problem, new_stats: Stats | None, about: Array | None
+) -> tuple[Moments, Array]:
+    """The models' mean, or their second moments `about` it; and the first's centers' variances."""
+    n_turns = stages.at_most(fit._models.n_used, len(fit._models.sizes))
+    given = fit._models, fit.weights, problem, new_stats, about
+    return stages.repeat(n_turns, _add_moments, _no_moments(*given), *given)
 
 
-# The running mean is the value. Only a derivative makes XLA keep every model's coefficients.
-_average = shortcut(lambda mean, *_: mean, _weighted_mean)
+@program()
+def _no_moments(
+    models: _Models, weights: Array, problem: Problem, new_stats: Stats | None, about: Array | None
+) -> tuple[Moments, Array]:
+    zeros = functools.partial(jnp.zeros, dtype=weights.dtype)
+    n_groups = len((new_stats or problem.groups).count)
+    width, n_clusters = models.roles.n_features, len(models.order)
+    covariance = None if about is None else zeros((n_groups, width, width))
+    blank = Moments(
+        zeros((n_groups, width)), zeros((n_groups, n_clusters)), covariance, zeros(n_groups)
+    )
+    return blank, zeros((n_clusters, width))
 
 
-def _choose(stats: Stats, problem: Problem, plan: Plan) -> tuple[Array, Array, Candidate]:
-    """The slots of the models to average, heaviest first; which of them count; and their fits.
+@program()
+def _add_moments(
+    slot: Array,
+    total: tuple[Moments, Array],
+    models: _Models,
+    weights: Array,
+    problem: Problem,
+    new_stats: Stats | None,
+    about: Array | None,
+) -> tuple[Moments, Array]:
+    kind, state = take((models.kinds, models.states), slot)
+    found, one = moments(problem, kind, state, new_stats, about is not None)
+    (old, variances), frame = total, problem.frame
+    places, units, cautious = frame.roles.places, frame.to_caller, models.cautious_weights[slot]
+    coef, covariance = for_caller(problem, one.coef), None
+    if about is not None and one.covariance is not None:
+        square = one.covariance[:, places][:, :, places] if frame.roles.shared else one.covariance
+        square *= units[None, :, None] * units[None, None, :]
+        square += (coef - about)[:, :, None] * (coef - about)[:, None, :]
+        covariance = old.covariance + cautious * square
 
-    Among very many groups the models are chosen on a sample, and then fitted and weighed on all.
-    """
-    searched = problem
-    if is_many(stats):
-        few = sample(plan.key, stats, problem.data)
-        searched = step.prepare(few, plan.common, standardized=True)
-    candidates = fit_candidates(searched, plan.loosened() if is_many(stats) else plan)
-    # The weights depend on the first slot's BIC even where that model has none.
-    rough = weigh(searched, candidates.bic)
-    slots = jnp.argsort(-rough.at[0].set(2))[:_N_MODELS]
-    used = (rough[slots] != 0) | (slots == 0)
-    chosen = take(candidates, slots)
-    chosen = dataclasses.replace(chosen, bic=jnp.where(used, chosen.bic, jnp.inf))
-    if is_many(stats):
-        chosen = refit(problem, searched, chosen, plan.stop)
-    order = jnp.argsort(-weigh_among(problem, slots, chosen.bic))
-    # The first model stands in for those that do not count.
-    return slots[order], used[order], take(chosen, jnp.where(used[order], order, 0))
+    size = frame.roles.n_varying
+    of_shared = diagonal(found.covariance)[None, size : len(frame.intercept)]
+    of_centers = jnp.concatenate(
+        [diagonal(found.center_covariance[..., :size]), of_shared.repeat(len(variances), 0)], 1
+    )
+    first = one.memberships, of_centers[:, places] * units[None] ** 2
+    memberships, variances = select(slot == 0, first, (old.memberships, variances))
+    noise_var = old.noise_var + cautious * one.noise_var / frame.factors[-1] ** 2
+    return Moments(old.coef + weights[slot] * coef, memberships, covariance, noise_var), variances
+
+
+@program()
+def _new_groups(fit: AutoFit, problem: Problem, mean: Moments) -> _NewGroups:
+    memberships = _widen(mean.memberships, fit._models.order, len(fit.proportions))
+    return _NewGroups(mean.coef, flag(~jnp.isfinite(mean.coef), Status.NOT_FINITE), memberships)
+
+
+@program()
+def _uncertainty(
+    fit: AutoFit, problem: Problem, coef: Array, second: Moments, variances: Array
+) -> Uncertainty:
+    assert second.covariance is not None
+    unseen = identity_like(second.covariance) * (problem.frame.to_caller == 0)[None, None]
+    variances = _widen(variances.T, fit._models.order, len(fit.proportions)).T
+    return Uncertainty(
+        coef=coef,
+        status=flag(~jnp.isfinite(second.noise_var), Status.NOT_FINITE),
+        covariance=second.covariance,
+        noise_var=second.noise_var,
+        unidentified=jnp.broadcast_to(unseen, second.covariance.shape),
+        center_std_error=jnp.where(fit.proportions[:, None] != 0, jnp.sqrt(variances), 0),
+    )

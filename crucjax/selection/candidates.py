@@ -1,158 +1,244 @@
-"""The models that `auto` fits."""
+"""The models that `auto` fits: the same one with each number of clusters, and with Σ or without."""
 
 import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from crucjax.iterate.fixed_point import Run, Stopping
 from crucjax.iterate.squarem import Point, unscored
-from crucjax.jaxutil.pytrees import put, record, repeat, select, take
-from crucjax.methods.mixed import step
-from crucjax.methods.mixed.covariance import Covariance
-from crucjax.methods.mixed.step import Problem, State, Variant
-from crucjax.methods.mixture.criteria import bic
-from crucjax.methods.mixture.em import descend_em
-from crucjax.methods.mixture.restarts import Plan, search
-from crucjax.methods.mixture.state import Mixture
-from crucjax.selection.weights import ONE_CLUSTER, model_weights
+from crucjax.jaxutil import stages
+from crucjax.jaxutil.compile import program
+from crucjax.jaxutil.pytrees import put, record, repeat, take
+from crucjax.methods.hierarchical import growth
+from crucjax.methods.hierarchical.estimates import Estimate, evaluate
+from crucjax.methods.hierarchical.growth import Clusters
+from crucjax.methods.hierarchical.problem import Problem
+from crucjax.methods.hierarchical.state import Kind, State, first_state
+from crucjax.methods.hierarchical.step import descend, model_of, posterior_of
+from crucjax.methods.mixture.subsample import is_many, sample
 
-# Sizes past the best so far that `em` still tries.
-_LOOK_AHEAD = 2
+MAX_CLUSTERS = 32
+# The models that enter the average, at most, and the weight below which one is left out.
+N_MODELS, _NEGLIGIBLE = 6, 1e-3
+# No data can show that members are exact copies, and intervals that assume so wrongly are far too
+# narrow. So in intervals, the models whose members vary have this many times their odds.
+_CAUTION = 20
+# Candidates are ranked at this tolerance, or after this many steps.
+_ROUGH_TOL, _ROUGH_STEPS = 1e-2, 45
 
-# The slots, in the order of fitting: the models with one cluster; `em` at its best sizes; the best
-# `mixed` model with more clusters, for as long as that helps; and that model with other forms of Σ.
-_N_EXACT = 3
+# After one cluster of members that vary come: copies, with one cluster and at the best few sizes;
+# members that vary at the best of those sizes; and members that vary at these, while that helps.
+_N_SIZES = 3
 _MORE_CLUSTERS = (2, 3, 4, 5, 6, 8, 11, 16)
-_OTHER_FORMS = (Covariance.DIAGONAL, Covariance.SCALAR, Covariance.NONE)
-_FIRST_GROWN = len(ONE_CLUSTER) + _N_EXACT
-_AT_EM_SIZE = _FIRST_GROWN + len(_MORE_CLUSTERS)
-_N_CANDIDATES = _AT_EM_SIZE + 1 + len(_OTHER_FORMS)
+_FIRST_GROWN = _N_SIZES + 3
+_N_SLOTS = _FIRST_GROWN + len(_MORE_CLUSTERS)
 
 
 @record
 class Candidate:
-    """One fitted model, or a stack of them. A model that was not fitted has an infinite BIC."""
+    """A stack of models. One that does not count has the log-evidence −∞."""
 
-    variant: Variant
+    kind: Kind
     run: Run[Point[State]]
-    size: Int[Array, ""]
-    bic: Float[Array, ""]
+    size: Int[Array, " models"]
+    log_evidence: Float[Array, " models"]
 
 
-def weigh(problem: Problem, scores: Float[Array, " slots"]) -> Float[Array, " slots"]:
-    """The weight of each slot."""
-    return model_weights(scores, problem.data.dimensions, problem.data.present.sum())
+def weigh(log_evidence: Array, varies: Array, cautious: bool = False) -> Float[Array, " models"]:
+    """The models' posterior probabilities; or if `cautious`, their weights in intervals."""
+    tilt = np.log(_CAUTION) if cautious else 0
+    return jax.nn.softmax(log_evidence + jnp.where(varies, tilt, 0).astype(log_evidence.dtype))
 
 
-def weigh_among(problem: Problem, slots: Array, scores: Array) -> Array:
-    """The weights of these slots, if no others were fitted."""
-    return weigh(problem, jnp.full(_N_CANDIDATES, jnp.inf, scores.dtype).at[slots].set(scores))[
-        slots
-    ]
+@record
+class _Guide:
+    """What the first model, and the clusters grown from it, tell the others."""
+
+    one: State
+    origin: Float[Array, " D"]
+    path: Clusters
+    sizes: Int[Array, " best"]  # from 2 up, best first
+    hopeful: Bool[Array, " K"]  # the sizes at which copies might compete
+    largest: Int[Array, ""]  # the most clusters worth fitting
 
 
-def score_of(problem: Problem, variant: Variant, state: State, log_likelihood: Array) -> Array:
-    """A model's BIC."""
-    n_parameters = variant.n_parameters(problem.data.dimensions, state.mixture.alive.sum())
-    return bic(log_likelihood, n_parameters, problem.data.present)
+def fit_candidates(key: Array, problem: Problem, stop: Stopping) -> tuple[Candidate, Array]:
+    """The fitted models, heaviest first, and how many of them count.
 
-
-def refit(problem: Problem, smaller: Problem, models: Candidate, stop: Stopping) -> Candidate:
-    """Fit all groups, from the centers of models of a sample. Those with no BIC take no step."""
-
-    def finish(model: Candidate) -> Candidate:
-        first = step.start_from_sample(problem, model.variant, smaller, model.run.state.state)
-        limited = Stopping(stop.tol, jnp.where(jnp.isfinite(model.bic), stop.max_steps, 0))
-        run = step.descend(problem, model.variant, unscored(first), limited)
-        score = score_of(problem, model.variant, run.state.state, -run.state.objective)
-        return Candidate(model.variant, run, model.size, score)
-
-    return lax.map(finish, models)
-
-
-def fit_candidates(problem: Problem, plan: Plan) -> Candidate:
-    """Fit every candidate loosely, and then finish those that have any weight.
-
-    One loop does both, so the iteration is compiled once for all sizes and variants.
+    Among very many groups they are found on a sample, and only those with weight are fitted to all.
     """
-    path, path_scores = _em_path(problem, plan.loosened())
+    n_groups = len(problem.distance)
+    many, most = is_many(n_groups), min(MAX_CLUSTERS, n_groups)
+    searched = _sample(key, problem) if many else problem
+    # Small problems keep room for every cluster, so that one program fits all their models.
+    heavy = many or problem.frame.roles.is_wide
+    kind, run, rough, rival = _begin(searched, stop, 1 if heavy else most)
+    run = descend(searched, kind, run, rough, rival)
+    one = evaluate(searched, kind, run.state.state, np.False_, stop)
+    if problem.frame.roles.is_wide:
+        most = stages.room_for(_affordable(searched), most)
+    guide = _guide(searched, one, most)
 
-    def fit_next(turn: Array, table: Candidate) -> Candidate:
-        slot, finishing = turn % _N_CANDIDATES, turn >= _N_CANDIDATES
-        variant, size, wanted = _propose(slot, table, path_scores)
-        clusters = take(path, size - 1)
-        state = step.start(problem, variant, clusters.centers(problem.data), clusters.proportions)
-        fresh = Candidate(variant, unscored(state), size, table.bic[slot])
-        model = select(finishing, take(table, slot), fresh)
-        wanted = jnp.where(finishing, (slot == 0) | (weigh(problem, table.bic)[slot] > 0), wanted)
-
-        stop = select(finishing, plan.stop, plan.loosened().stop)
-        stop = Stopping(stop.tol, jnp.where(wanted, stop.max_steps, 0))
-        run = step.descend(problem, model.variant, model.run, stop)
-        score = score_of(problem, model.variant, run.state.state, -run.state.objective)
-        # A fit that lost a cluster is a smaller model, which has a place of its own.
-        valid = jnp.where(finishing, jnp.isfinite(model.bic), wanted)
-        valid &= (run.state.state.mixture.alive.sum() == model.size) & ~jnp.isnan(score)
-        return put(
-            table, slot, Candidate(model.variant, run, model.size, jnp.where(valid, score, jnp.inf))
-        )
-
-    exact, first = Variant.of(Covariance.NONE), take(path, 0)
-    state = step.start(problem, exact, first.centers(problem.data), first.proportions)
-    blank = Candidate(exact, unscored(state), jnp.int32(0), jnp.full_like(path_scores[0], jnp.inf))
-    return lax.fori_loop(0, 2 * _N_CANDIDATES, fit_next, repeat(blank, _N_CANDIDATES))
-
-
-def _propose(slot: Array, table: Candidate, path_scores: Array) -> tuple[Variant, Array, Array]:
-    """The variant and the size for this slot, and whether it is worth fitting."""
-    ranking = jnp.argsort(path_scores.at[0].set(jnp.inf)).astype(jnp.int32) + 1
-    best = take(
-        table, jnp.where(table.variant.covariance == Covariance.NONE, jnp.inf, table.bic).argmin()
+    room = stages.room_for(guide.largest, most) if heavy else most
+    table = stages.repeat(_N_SLOTS - 1, _try, _table(kind, run, room), searched, guide, rough)
+    chosen, n_used = _rank(table, N_MODELS)
+    if many:
+        n_models, room = stages.room_for(n_used, N_MODELS), stages.room_for(_most(chosen), room)
+        chosen = _for_all_groups(problem, searched, chosen, stop, n_models, room)
+    n_models = len(chosen.size)
+    return _rank(
+        stages.repeat(stages.at_most(n_used, n_models), _finish, chosen, problem, stop), n_models
     )
-    form, noise = best.variant.covariance, best.variant.group_noise
-    slots = [
-        *[(form, noise, 1) for form, noise in ONE_CLUSTER],
-        *[(Covariance.NONE, False, ranking[min(i, len(ranking) - 1)]) for i in range(_N_EXACT)],
-        *[(form, noise, size) for size in (*_MORE_CLUSTERS, ranking[0])],
-        *[(other, noise, best.size) for other in _OTHER_FORMS],
-    ]
-    form, noise, size = (jnp.array(column, jnp.int32)[slot] for column in zip(*slots, strict=True))
-    variant = Variant(form, noise != 0)
-
-    same = (table.variant.covariance == form) & (table.variant.group_noise == variant.group_noise)
-    repeated = (same & (table.size == size) & jnp.isfinite(table.bic)).any()
-    reached = (size <= len(ranking)) & jnp.isfinite(path_scores[size - 1])
-    growing = (slot >= _FIRST_GROWN) & (slot < _AT_EM_SIZE)
-    promising = (size > 1) & ~repeated & (~growing | (2 * size <= 3 * best.size + 3))
-    return variant, size, reached & ((slot < len(ONE_CLUSTER)) | promising)
 
 
-def _em_path(problem: Problem, plan: Plan) -> tuple[Mixture, Float[Array, " K"]]:
-    """`em` for K = 1, 2, … while BIC improves, each fit grown from the last; and those BICs."""
-    data, dtype = problem.data, problem.data.spread.dtype
+@program()
+def _sample(key: Array, problem: Problem) -> Problem:
+    each = problem.groups, problem.log_precision, problem.distance
+    groups, log_precision, distance = sample(key, each, problem.distance, problem.groups.count != 0)
+    return dataclasses.replace(
+        problem, groups=groups, log_precision=log_precision, distance=distance
+    )
 
-    def promising(carry: tuple[Array, Mixture, Array]) -> Array:
-        done, _, scores = carry
-        return (done < plan.n_clusters) & (done <= scores.argmin() + _LOOK_AHEAD)
 
-    def grow(carry: tuple[Array, Mixture, Array]) -> tuple[Array, Mixture, Array]:
-        done, path, scores = carry
-        step = dataclasses.replace(
-            plan,
-            key=jax.random.fold_in(plan.key, done),
-            n_active=done + 1,
-            init=take(path, done - 1).centers(data),
-            patience=2,
-        )
-        found = search(descend_em, data, step)[0].state
-        score = bic(-found.objective, problem.data.dimensions.of(done + 1), data.present)
-        score = jnp.where(jnp.isnan(score), jnp.inf, score)
-        return done + 1, put(path, done, found.state), scores.at[done].set(score)
+@program("room")
+def _begin(problem: Problem, stop: Stopping, room: int) -> tuple[Kind, Run, Stopping, Array]:
+    rough = Stopping(jnp.maximum(stop.tol, _ROUGH_TOL), jnp.minimum(stop.max_steps, _ROUGH_STEPS))
+    kind, no_rival = Kind(jnp.array(True), jnp.array(False)), jnp.full_like(stop.tol, jnp.inf)
+    return kind, unscored(first_state(problem, room)), rough, no_rival
 
-    blank = jnp.zeros((plan.n_clusters, len(data.origin)), dtype)
-    path = repeat(Mixture(blank, blank[:, 0], jnp.ones((), dtype)), plan.n_clusters)
-    scores = jnp.full(plan.n_clusters, jnp.inf, dtype)
-    return lax.while_loop(promising, grow, (jnp.int32(0), path, scores))[1:]
+
+@program()
+def _affordable(problem: Problem) -> Int[Array, ""]:
+    """In a wide table, a center needs at least twice as many independent rows as it has entries."""
+    return (problem.groups.rank.sum() / (2 * problem.frame.roles.n_varying)).astype(jnp.int32)
+
+
+@program("most")
+def _guide(problem: Problem, one: Estimate, most: int) -> _Guide:
+    origin, wide = one.found.mean[: one.coef.shape[1]], problem.frame.roles.is_wide
+    limit = jnp.clip(_affordable(problem), 1, most) if wide else most
+    path, scores = growth.grow(problem, one.state, origin, one.coef, most, limit)
+    sizes = jnp.argsort(-scores.at[0].set(-jnp.inf))[:_N_SIZES].astype(jnp.int32) + 1
+    # The scores hold the groups' precisions fixed, so they are off by more where groups are many.
+    margin = 50 + (problem.groups.count != 0).sum(dtype=scores.dtype) / 10
+    best = jnp.maximum(scores.max(), one.log_evidence - one.of_noise + one.found.divergence)
+    hopeful = scores > best - margin
+    largest = jnp.where(jnp.isfinite(scores), jnp.arange(1, most + 1, dtype=jnp.int32), 1)
+    if wide:  # there, a fit is too dear to make unless copies show that there are clusters
+        largest = jnp.where(hopeful, largest, 1)
+    return _Guide(one.state, origin, path, sizes, hopeful, largest.max())
+
+
+@program("room")
+def _table(kind: Kind, run: Run[Point[State]], room: int) -> Candidate:
+    point = dataclasses.replace(run.state, state=run.state.state.with_room(room))
+    first = Candidate(kind, dataclasses.replace(run, state=point), jnp.int32(1), -point.objective)
+    table = repeat(first, _N_SLOTS)
+    return dataclasses.replace(table, log_evidence=table.log_evidence.at[1:].set(-jnp.inf))
+
+
+def _try(
+    turn: Array, table: Candidate, problem: Problem, guide: _Guide, rough: Stopping
+) -> Candidate:
+    kind, run, stop, rival = _propose(turn + 1, table, problem, guide, rough)
+    if stages.at_most(stop.max_steps, 1) == 0:
+        return table
+    return _record(turn + 1, table, kind, descend(problem, kind, run, stop, rival), stop)
+
+
+@program()
+def _propose(
+    slot: Array, table: Candidate, problem: Problem, guide: _Guide, rough: Stopping
+) -> tuple[Kind, Run, Stopping, Array]:
+    """The slot's model and its start. If it is not worth fitting, it gets no steps."""
+    best_sizes = jnp.resize(guide.sizes, _N_SIZES)
+    sizes = jnp.concatenate(
+        [jnp.ones(2, jnp.int32), best_sizes, best_sizes[:1], np.int32(_MORE_CLUSTERS)]
+    )
+    size, varies = sizes[slot], slot >= _FIRST_GROWN - 1
+    leader = table.size[jnp.where(table.kind.varies, table.log_evidence, -jnp.inf).argmax()]
+    promising = jnp.where(
+        slot >= _FIRST_GROWN, (2 * size <= 3 * leader + 3), guide.hopeful[size - 1]
+    )
+    tried = (table.kind.varies == varies) & (table.size == size) & jnp.isfinite(table.log_evidence)
+    wanted = promising & (size <= guide.largest) & ~tried.any()
+
+    room = table.run.state.state.scaled_local.roots.shape[-1]
+    clusters = take(guide.path, jnp.minimum(size, room) - 1)
+    clusters = Clusters(clusters.offsets[:room], clusters.proportions[:room], clusters.noise_change)
+    state = growth.first_clustered_state(problem, guide.one, guide.origin, clusters, varies)
+    stop = Stopping(rough.tol, jnp.where(wanted, rough.max_steps, 0))
+    return Kind(varies, size > 1), unscored(state), stop, -table.log_evidence.max()
+
+
+@program()
+def _record(
+    slot: Array, table: Candidate, kind: Kind, run: Run[Point[State]], stop: Stopping
+) -> Candidate:
+    size = growth.n_alive(run.state.state)
+    # A model that kept one cluster is one of the first two, with a worse prior.
+    counts = (stop.max_steps > 0) & ((size > 1) | ~kind.clustered) & ~jnp.isnan(run.state.objective)
+    return put(
+        table, slot, Candidate(kind, run, size, jnp.where(counts, -run.state.objective, -jnp.inf))
+    )
+
+
+@program("n_models")
+def _rank(table: Candidate, n_models: int) -> tuple[Candidate, Int[Array, ""]]:
+    """The heaviest models first. The first stands in for those that do not count."""
+    scores, varies = table.log_evidence, table.kind.varies
+    places = jnp.argsort(jnp.argsort(-scores))
+    alike = (varies[:, None] == varies[None]) & (table.size[:, None] == table.size[None])
+    scores = jnp.where((alike & (places[None] < places[:, None])).any(1), -jnp.inf, scores)
+    weights, cautious = weigh(scores, varies), weigh(scores, varies, cautious=True)
+    merit = jnp.maximum(weights, cautious / 10)
+    used = (merit > _NEGLIGIBLE) & (jnp.argsort(jnp.argsort(-merit)) < n_models)
+    order = jnp.argsort(jnp.where(used, places, len(places)))[:n_models]
+    used = used[order].at[0].set(True)
+    chosen = take(table, jnp.where(used, order, order[0]))
+    scores = jnp.where(used, chosen.log_evidence, -jnp.inf)
+    return dataclasses.replace(chosen, log_evidence=scores), used.sum(dtype=jnp.int32)
+
+
+@program()
+def _most(chosen: Candidate) -> Int[Array, ""]:
+    """The places for clusters that these models reach."""
+    taken = (chosen.run.state.state.scaled_local.roots != 0).any((0, 1))
+    return jnp.where(taken, jnp.arange(1, len(taken) + 1), 0).max()
+
+
+@program("n_models", "room")
+def _for_all_groups(
+    problem: Problem, searched: Problem, chosen: Candidate, stop: Stopping, n_models: int, room: int
+) -> Candidate:
+    """Starts for all groups, from the models of a sample."""
+
+    def start(model: Candidate) -> Candidate:
+        state = model.run.state.state.with_room(room)
+        found = posterior_of(model_of(searched, model.kind, state), searched.groups, state.local)
+        clusters = Clusters(found.offsets, found.proportions, jnp.ones_like(stop.tol))
+        origin = found.mean[: len(problem.frame.intercept)]
+        state = growth.state_at(problem, state.shared, problem.log_precision, origin, clusters)[0]
+        return dataclasses.replace(model, run=unscored(state))
+
+    return jax.lax.map(start, take(chosen, slice(n_models)))
+
+
+def _finish(slot: Array, chosen: Candidate, problem: Problem, stop: Stopping) -> Candidate:
+    kind, run, stop, no_rival = _resume(slot, chosen, stop)
+    return _record(slot, chosen, kind, descend(problem, kind, run, stop, no_rival), stop)
+
+
+@program()
+def _resume(slot: Array, chosen: Candidate, stop: Stopping) -> tuple[Kind, Run, Stopping, Array]:
+    model = take(chosen, slot)
+    counts = (slot == 0) | jnp.isfinite(model.log_evidence)
+    # A run that was cut short as hopeless looks converged.
+    run = dataclasses.replace(
+        model.run, change=jnp.where(model.run.change == 0, jnp.inf, model.run.change)
+    )
+    stop = Stopping(stop.tol, jnp.where(counts, stop.max_steps, 0))
+    return model.kind, run, stop, jnp.full_like(stop.tol, jnp.inf)

@@ -141,9 +141,9 @@ def _fit(
     stats: Stats, problem: Problem, plan: Plan, variant: Variant
 ) -> tuple[Run[Point[State]], Array]:
     """`_search`; but among very many groups it runs on a sample, and only its winner on all."""
-    if plan.init is not None or plan.n_clusters == 1 or not is_many(stats):
+    if plan.init is not None or plan.n_clusters == 1 or not is_many(stats.n_groups):
         return _search(stats, problem, plan, variant)
-    few = sample(plan.key, stats, problem.data)
+    few = sample(plan.key, stats, problem.data.offsets / problem.data.spread, problem.data.present)
     smaller = step.prepare(few, plan.common)
     run, objectives = _search(few, smaller, plan.loosened(), variant)
     first = step.start_from_sample(problem, variant, smaller, run.state.state)

@@ -1,0 +1,39 @@
+"""Long work as a few compiled stages.
+
+Called plainly, Python runs between the stages: it sees Ctrl-C, skips what is not needed, and can
+cut arrays to the size that the data turned out to need. Under a caller's `jit` the same code makes
+one program, and gives the same answer.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import lax
+
+from crucjax.jaxutil.checks import is_traced
+
+T = TypeVar("T")
+
+
+def repeat(n_turns: int, stage: Callable[..., T], carry: T, *given: Any) -> T:
+    """`carry = stage(turn, carry, *given)` for each turn. `stage` may close over no arrays."""
+    if any(map(is_traced, jax.tree.leaves((carry, given)))):
+        turns = np.arange(n_turns, dtype=np.int32)
+        return lax.scan(lambda carry, turn: (stage(turn, carry, *given), None), carry, turns)[0]
+    for turn in range(n_turns):
+        carry = stage(np.int32(turn), carry, *given)
+    return carry
+
+
+def at_most(count: Any, most: int) -> int:
+    """`count` if it is known, and otherwise the `most` that it could be."""
+    return most if is_traced(count) else int(count)
+
+
+def room_for(needed: Any, most: int) -> int:
+    """A length from `needed` to `most`, out of few, so that programs are reused."""
+    needed = max(at_most(needed, most), 1)
+    step = 1 << max(needed.bit_length() - 2, 0)
+    return min(-(-needed // step) * step, most)

@@ -1,0 +1,266 @@
+"""One step of the iteration, and the model's evidence.
+
+A scale's step is the ratio of the variance that was seen to the number of coefficients, or rows,
+that in effect measured it (MacKay, 1992). That goes much faster than EM.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from crucjax.iterate import squarem
+from crucjax.iterate.fixed_point import Run, Stopping
+from crucjax.iterate.squarem import Point
+from crucjax.jaxutil.arrays import diagonal, dot, eps, inner, matmul, matvec, ratio
+from crucjax.jaxutil.batching import is_huge, sum_parts_if_huge
+from crucjax.jaxutil.compile import program
+from crucjax.jaxutil.pytrees import record
+from crucjax.methods.hierarchical.covariance import Evidence, move_factor
+from crucjax.methods.hierarchical.posterior import (
+    Model,
+    Posterior,
+    Rows,
+    believe,
+    pool,
+    solve,
+    variance_of,
+    whiten_rows,
+)
+from crucjax.methods.hierarchical.problem import TAIL_FREEDOM, Groups, Problem
+from crucjax.methods.hierarchical.state import FIRST_PENALIZED, MEAN, Kind, Local, Shared, State
+
+# The robust steps climb no single objective exactly, so a leap may lose this many nats.
+_SLACK = 0.5
+# In setting the typical noise, no group counts for more than this many typical ones.
+_MOST_PRECISION = 4
+# Keeps a prior's variance from reaching 0, where it would have no derivative.
+_FAINT = 0.1
+
+
+def over_groups(
+    model: Model, groups: Groups, local: Local, read: Callable[[Model, Rows, Posterior], Any]
+) -> tuple[Posterior, Any, Any]:
+    """The posterior, and what `read` then finds: first for each group, and then summed.
+
+    Huge data goes through in parts, and is whitened twice so that none of that is stored.
+    """
+    if not is_huge(groups):
+        rows = whiten_rows(model, groups, local)
+        found = solve(model, pool(rows))
+        return found, *read(model, rows, found)
+    found = posterior_of(model, groups, local)
+    return found, *read_in_parts(model, found, groups, local, read)
+
+
+def posterior_of(model: Model, groups: Groups, local: Local) -> Posterior:
+    """The first half of `over_groups`."""
+
+    def pool_part(model: Model, part: tuple[Groups, Local]) -> Any:
+        return None, pool(whiten_rows(model, *part))
+
+    return solve(model, sum_parts_if_huge(pool_part, model, (groups, local))[1])
+
+
+def read_in_parts(
+    model: Model, found: Posterior, groups: Groups, local: Local, read: Callable[..., Any]
+) -> tuple[Any, Any]:
+    """The second half of `over_groups`."""
+
+    def read_part(fixed: tuple[Model, Posterior], part: tuple[Groups, Local]) -> Any:
+        return read(fixed[0], whiten_rows(fixed[0], *part), fixed[1])
+
+    return sum_parts_if_huge(read_part, (model, found), (groups, local))
+
+
+@record
+class Findings:
+    """What one pass says about each group."""
+
+    error: Float[Array, " M"]  # its expected squared residual, over the typical noise variance
+    freedom: Float[Array, " M"]  # the rows that its own deviation leaves to measure that
+    log_weight: Float[Array, " M"]
+    memberships: Float[Array, "M K"]
+
+    def log_precision(self, dispersion: Array, noise_change: Array | float = 1.0) -> Array:
+        """Each group's variance is shrunk to the typical one, as if by ν rows of that."""
+        error = self.error / noise_change
+        return jnp.log1p(dispersion * self.freedom) - jnp.log1p(dispersion * error)
+
+    def local(self, dispersion: Array, noise_change: Array | float = 1.0) -> Local:
+        roots = roots_of(self.memberships)
+        return Local(self.log_precision(dispersion, noise_change), self.log_weight, roots)
+
+
+def roots_of(memberships: Array) -> Array:
+    """Square roots, with a derivative at 0."""
+    return jnp.where(memberships == 0, 0, jnp.sqrt(jnp.where(memberships == 0, 1, memberships)))
+
+
+@record
+class Totals:
+    """And its sums over groups. The first two are parts of the log-evidence."""
+
+    of_noise: Float[Array, ""]
+    of_rows: Float[Array, ""]
+    members: Evidence
+    signal: Float[Array, ""]  # the target's square in units of the noise, which sets rounding
+    cancelled: Float[Array, ""]  # and the part of it that the shared columns take out of `rest`
+
+
+def examine(model: Model, rows: Rows, found: Posterior) -> tuple[Findings, Totals]:
+    """Split each group's residual between its deviation and its noise."""
+    belief, local, groups = believe(rows, found), rows.local, rows.groups
+    loadings, size = rows.whitening.loadings, groups.context.shape[1]
+    unsure = variance_of(rows.design, found, belief)
+    deviation = matvec(loadings.mT, belief.residual)
+    hidden, revealed = matmul(unsure, loadings), matmul(matmul(loadings, loadings.mT), loadings)
+    by_column = (loadings**2).sum(1)
+    n_own, in_doubt = by_column.sum(1), inner(loadings, hidden)
+
+    shared = slice(size, size + groups.rest.shape[1] - 1)
+    coef = jnp.append(found.mean[shared], -1)
+    squares = jnp.outer(coef, coef) + jnp.pad(found.covariance[shared, shared], (0, 1))
+    rest = matmul(groups.rest.reshape(len(n_own), -1), squares.ravel())
+    rest = rows.precision * jnp.maximum(rest, eps(rest.dtype) * groups.rest[:, -1, -1])
+    misfit, doubt = matvec(rows.whitening.matrix.mT, belief.residual), diagonal(unsure).sum(1)
+    error = dot(misfit, misfit) + jnp.maximum(doubt - in_doubt, 0) + rest
+    freedom = jnp.maximum(groups.count - n_own, 0)
+
+    length = (dot(deviation, deviation) + jnp.maximum(in_doubt, 0)) * jnp.exp(-local.log_weight)
+    log_weight = jnp.log((TAIL_FREEDOM + n_own) / (TAIL_FREEDOM + length))
+    findings = Findings(
+        error * jnp.exp(-local.log_precision), freedom, log_weight, belief.memberships
+    )
+
+    def together(left: Array, right: Array) -> Array:
+        return matmul(left.reshape(-1, size).T, right.reshape(-1, size))
+
+    dispersion, weights = model.shared.dispersion, belief.memberships
+    of_noise = groups.count * jnp.log(rows.precision * model.frame.factors[-1] ** 2 / (2 * jnp.pi))
+    of_noise -= _scale_cost(local.log_precision, dispersion, freedom)
+    odds = jnp.where(weights == 0, 1, ratio(found.proportions[None], weights))
+    cost = dot(belief.residual, belief.residual) + doubt + rest + rows.whitening.logdet
+    cost += _scale_cost(local.log_weight, 1 / TAIL_FREEDOM, inner(loadings, revealed))
+    gradient = together(deviation, deviation) + together(loadings, hidden - loadings)
+    members = Evidence(gradient, together(loadings, revealed), together(by_column, by_column))
+    return findings, Totals(
+        of_noise=dot(rows.present, of_noise) / 2,
+        of_rows=dot(rows.present, dot(weights, jnp.log(odds)) - cost / 2),
+        members=members,
+        signal=dot(rows.precision, (groups.rows[..., -1] ** 2).sum(1)),
+        cancelled=ratio(rows.precision * groups.rest[:, -1, -1], error + 1).sum(),
+    )
+
+
+def _scale_cost(log_ratio: Array, dispersion: Array | float, information: Array) -> Array:
+    """−2·log of the Occam factor of one group's scale, which is Gamma with shape 1/2·dispersion."""
+    return (jnp.expm1(log_ratio) - log_ratio) / dispersion + jnp.log1p(dispersion * information)
+
+
+def partition_prior(proportions: Float[Array, " K"], n_groups: Array) -> Float[Array, ""]:
+    """The log-prior of K, which goes as 1/K², and the Occam factor of uniform proportions.
+
+    The clusters could be numbered in K! ways, and each of those is an optimum as good.
+    """
+    alive = proportions != 0
+    numbers = jnp.arange(1, len(alive) + 1, dtype=proportions.dtype)
+    n_clusters, n_groups = alive.sum(dtype=numbers.dtype), jnp.maximum(n_groups, 1)
+    ways = jnp.log(numbers * (numbers + 1) / (n_groups + numbers))
+    widths = jnp.log(2 * jnp.pi * jnp.where(alive, proportions * n_groups, 1))
+    occam = (jnp.where(alive, widths, 0).sum() - jnp.log(2 * jnp.pi * n_groups)) / 2
+    return occam + jnp.where(numbers < n_clusters, ways, 0).sum() - 2 * jnp.log(n_clusters)
+
+
+def _move_noise(model: Model, seen: Findings) -> tuple[Array, Array]:
+    """The factor by which the typical variance changes, and the next log-dispersion."""
+    dispersion, noise_var = model.shared.dispersion, jnp.exp(model.shared.log_noise)
+    log_precision = seen.log_precision(dispersion)
+    trust = (1 + jnp.exp(4 * jnp.minimum(log_precision, 20)) / _MOST_PRECISION**4) ** -0.25
+    trust /= 1 + dispersion * seen.error
+    # The added terms are a weak prior, for when Σ could pass through every row.
+    change = (dot(trust, seen.error) + 1) / (
+        dot(trust, seen.freedom) + noise_var / model.scales.signal
+    )
+
+    share = dispersion * seen.freedom / (1 + dispersion * seen.freedom)
+    slope = ((jnp.expm1(log_precision) - log_precision) / dispersion - share).sum() + 1
+    step = slope / lax.stop_gradient(dot(share, share) + 1 + jnp.abs(slope))
+    return change, jnp.minimum(
+        model.shared.log_dispersion + step, -jnp.log(TAIL_FREEDOM * 1.0).astype(step.dtype)
+    )
+
+
+def _move_priors(model: Model, found: Posterior) -> tuple[Array, Array]:
+    """The next log-variances, and how many coefficients each prior leaves free."""
+    old, signal = model.shared.log_priors, model.scales.signal
+    variances, priors, numbers = model.prior_variances, model.priors, jnp.arange(len(old))
+    squares = matmul(priors, found.mean**2 / variances)
+    n_free = matmul(priors, jnp.maximum(1 - diagonal(found.covariance) / variances, 0))
+    # The mean's prior imagines one more coefficient, with its share of the target's variance.
+    imagined = signal / jnp.maximum(priors[MEAN].sum(), 1)
+    of_mean = (squares + imagined * jnp.exp(-old)) / (n_free + 1)
+    # A penalized block pays for one coefficient more than it uses, so chance alone earns it none.
+    price = jnp.where(numbers >= FIRST_PENALIZED, 1 + jnp.exp(old) / signal, jnp.exp(old))
+    change = jnp.where(numbers == MEAN, of_mean, (squares + _FAINT) / (n_free + price))
+    return old + jnp.log(change), n_free
+
+
+def conclude(
+    model: Model, groups: Groups, local: Local, found: Posterior, seen: Findings, totals: Totals
+) -> tuple[Point[State], Array]:
+    """The next state, with minus the present one's log-evidence; and the relative change."""
+    old, n_groups = model.shared, (groups.count != 0).sum(dtype=groups.count.dtype)
+    log_pivots, slants, length, occam = move_factor(model, totals.members)
+    noise_change, log_dispersion = _move_noise(model, seen)
+    log_priors, n_free = _move_priors(model, found)
+    shared = Shared(
+        log_pivots, slants, old.log_noise + jnp.log(noise_change), log_dispersion, log_priors
+    )
+    following = seen.local(shared.dispersion, noise_change)
+
+    evidence = totals.of_noise + totals.of_rows - found.divergence + occam
+    evidence += partition_prior(found.proportions, n_groups) - jnp.log1p(n_free).sum() / 2
+
+    # Logarithms and memberships, as a root mean square, less what rounding can cause.
+    moves = (following.log_precision - local.log_precision) ** 2
+    moves += (following.log_weight - local.log_weight) ** 2
+    moves += ((following.memberships - local.memberships) ** 2).sum(1)
+    moved = ratio(jnp.where(groups.count != 0, moves, 0).sum(), n_groups) + length**2
+    moved += jnp.log(noise_change) ** 2 + dot(
+        n_free / (n_free + 1), (log_priors - old.log_priors) ** 2
+    )
+    rounding = eps(moved.dtype)
+    blur = jnp.sqrt(ratio(totals.signal, n_groups) * found.inflation) + ratio(
+        totals.cancelled, n_groups
+    )
+    change = jnp.maximum(jnp.sqrt(moved) - 4 * rounding * (blur + found.inflation + 8), 0)
+    size = jnp.abs(totals.of_noise) + jnp.abs(totals.of_rows)
+    point = Point(State.of(shared, following), -evidence, 8 * rounding * size, jnp.int32(0))
+    return point, change
+
+
+def model_of(problem: Problem, kind: Kind, state: State) -> Model:
+    """What all groups share at `state`."""
+    return Model(problem.frame, problem.scales, kind, state.shared)
+
+
+def _step(problem: Problem, kind: Kind, state: State) -> tuple[Point[State], Array]:
+    given = model_of(problem, kind, state), problem.groups, state.local
+    return conclude(*given, *over_groups(*given, examine))
+
+
+def update(params: tuple[Problem, Kind], state: State) -> State:
+    """One step, for `fixed_point`."""
+    return _step(*params, state)[0].state
+
+
+@program()
+def descend(
+    problem: Problem, kind: Kind, run: Run[Point[State]], stop: Stopping, rival: Array
+) -> Run[Point[State]]:
+    """Accelerated steps from `run`, until they settle or have no hope of the objective `rival`."""
+    return squarem.descend(functools.partial(_step, problem, kind), run, stop, rival, _SLACK)
