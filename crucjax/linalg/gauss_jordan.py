@@ -12,6 +12,8 @@ from crucjax.jaxutil.batching import flat_batch, map_blocks
 
 # Above this size LAPACK, one matrix at a time, is the faster.
 _LARGEST_ELIMINATED = 24
+# For one matrix in a long loop, waking LAPACK's threads costs more than it saves up to this size.
+_LARGEST_ALONE = 96
 # Numbers in a block: the kernel passes over them d times, so they should stay in cache.
 _BLOCK_NUMBERS = 52_000
 
@@ -31,7 +33,7 @@ def eliminate(
     A system that is not positive definite has a pivot that is not positive. Call this only
     inside `flat_batch`, which keeps `vmap` from batching the LAPACK calls.
     """
-    if matrix.shape[-1] > _LARGEST_ELIMINATED:
+    if matrix.shape[-1] > (_LARGEST_ALONE if len(matrix) == 1 else _LARGEST_ELIMINATED):
         return lax.map(lambda system: _by_cholesky(*system), (matrix, rhs))
     return _by_sweeps(matrix, rhs)
 

@@ -204,7 +204,8 @@ def _widen(clusters: Array, order: Array, n_places: int) -> Array:
 def _fit(
     problem: Problem, chosen: Candidate, n_used: Array, total: _Total, stop: Stopping
 ) -> AutoFit:
-    roles, alive, varies = problem.frame.roles, total.proportions != 0, chosen.kind.varies
+    roles = dataclasses.replace(problem.frame.roles, has_context=True)  # as under `jit`
+    alive, varies = total.proportions != 0, chosen.kind.varies
     order = canonical_order(total.centers[:, roles.places], alive)
     widen = functools.partial(_widen, order=order, n_places=min(MAX_CLUSTERS, len(total.coef)))
     coef, memberships = for_caller(problem, total.coef / total.odds), widen(total.memberships)

@@ -25,7 +25,7 @@ MAX_CLUSTERS = 32
 N_MODELS, _NEGLIGIBLE = 6, 1e-3
 # No data can show that members are exact copies, and intervals that assume so wrongly are far too
 # narrow. So in intervals, the models whose members vary have this many times their odds.
-_CAUTION = 20
+_CAUTION = 100
 # Candidates are ranked at this tolerance, or after this many steps.
 _ROUGH_TOL, _ROUGH_STEPS = 1e-2, 45
 

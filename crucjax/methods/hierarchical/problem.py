@@ -15,7 +15,7 @@ from crucjax.jaxutil.arrays import diagonal, dot, eps, identity_like, matmul, ma
 from crucjax.jaxutil.batching import in_parts_if_huge
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import record
-from crucjax.jaxutil.stages import room_for
+from crucjax.jaxutil.stages import at_most, room_for
 from crucjax.linalg.lstsq import least_squares
 from crucjax.linalg.partial_out import Columns, check_columns
 from crucjax.linalg.square_root import square_root
@@ -36,6 +36,7 @@ class Roles:
     n_features: int
     common: Columns
     penalized: tuple[Columns, ...]
+    has_context: bool = True
 
     @property
     def shared(self) -> Columns:
@@ -70,7 +71,9 @@ class Roles:
     @property
     def n_moved(self) -> int:
         """How many coefficients the context moves."""
-        return self.n_varying if self.n_varying <= _FULL_CONTEXT else int(not self.is_wide)
+        if self.is_wide or not self.has_context:
+            return 0
+        return self.n_varying if self.n_varying <= _FULL_CONTEXT else 1
 
 
 def check_roles(n_features: int, common: Any, penalized: Any) -> Roles:
@@ -137,12 +140,16 @@ class Problem:
     distance: Float[Array, " M"]  # by how much one fit for all misses each group
     null: Float[Array, "D D"]  # projects the caller's coefficients onto what no row can tell
     highest_rank: Int[Array, ""]
+    n_contexts: Int[Array, ""]
     status: Int[Array, ""]
 
 
 def prepare(stats: Stats, roles: Roles) -> Problem:
-    """If the table is wide, groups keep only as many rows as the longest needs."""
+    """Outside `jit`, it drops what is seen to be zero: context, and a wide table's spare rows."""
     problem = _prepare(stats, roles)
+    if not at_most(problem.n_contexts, 1):
+        frame = dataclasses.replace(problem.frame, roles=dataclasses.replace(roles, has_context=False))
+        problem = dataclasses.replace(problem, frame=frame)
     n_rows = room_for(problem.highest_rank, roles.n_varying) if roles.is_wide else roles.n_varying
     if n_rows == roles.n_varying:
         return problem
@@ -190,9 +197,10 @@ def _prepare(stats: Stats, roles: Roles) -> Problem:
     broken = ~jnp.isfinite(pooled.energy[0] + pooled.gram.sum() + pooled.moment.sum())
     scales = dataclasses.replace(scales, noise_var=jnp.where(broken, jnp.nan, scales.noise_var))
     status = worst(overall.status, flag(broken, Status.NOT_FINITE))
+    n_contexts = (frame.context.unit != 0).sum(dtype=jnp.int32)
     highest = groups.rank.max().astype(jnp.int32)
     return Problem(
-        groups, frame, scales, jnp.log(weights), distance, overall.null[0], highest, status
+        groups, frame, scales, jnp.log(weights), distance, overall.null[0], highest, n_contexts, status
     )
 
 
