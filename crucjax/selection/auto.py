@@ -205,11 +205,11 @@ def _fit(
     problem: Problem, chosen: Candidate, n_used: Array, total: _Total, stop: Stopping
 ) -> AutoFit:
     roles = dataclasses.replace(problem.frame.roles, has_context=True)  # as under `jit`
-    alive, varies = total.proportions != 0, chosen.kind.varies
-    order = canonical_order(total.centers[:, roles.places], alive)
+    alive = total.proportions != 0
+    order = canonical_order(total.centers[:, roles.places], alive).astype(jnp.int32)
     widen = functools.partial(_widen, order=order, n_places=min(MAX_CLUSTERS, len(total.coef)))
     coef, memberships = for_caller(problem, total.coef / total.odds), widen(total.memberships)
-    weights, cautious = (weigh(total.log_evidence, varies, flag) for flag in (False, True))
+    weights, cautious = (weigh(total.log_evidence, chosen.kind, tilt) for tilt in (False, True))
     spare = (0, N_MODELS - len(weights))
     statuses = jax.vmap(lambda run: run.status(stop))(chosen.run)
     return AutoFit(

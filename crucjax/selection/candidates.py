@@ -23,8 +23,8 @@ from crucjax.methods.mixture.subsample import is_many, sample
 MAX_CLUSTERS = 32
 # The models that enter the average, at most, and the weight below which one is left out.
 N_MODELS, _NEGLIGIBLE = 6, 1e-3
-# No data can show that members are exact copies, and intervals that assume so wrongly are far too
-# narrow. So in intervals, the models whose members vary have this many times their odds.
+# Noise can hide that groups differ, and intervals that then take them for equal are far too narrow.
+# So in intervals, one cluster of groups that vary has this many times its odds.
 _CAUTION = 100
 # Candidates are ranked at this tolerance, or after this many steps.
 _ROUGH_TOL, _ROUGH_STEPS = 1e-2, 45
@@ -47,10 +47,12 @@ class Candidate:
     log_evidence: Float[Array, " models"]
 
 
-def weigh(log_evidence: Array, varies: Array, cautious: bool = False) -> Float[Array, " models"]:
+def weigh(log_evidence: Array, kind: Kind, cautious: bool = False) -> Float[Array, " models"]:
     """The models' posterior probabilities; or if `cautious`, their weights in intervals."""
     tilt = np.log(_CAUTION) if cautious else 0
-    return jax.nn.softmax(log_evidence + jnp.where(varies, tilt, 0).astype(log_evidence.dtype))
+    return jax.nn.softmax(
+        log_evidence + jnp.where(kind.varies & ~kind.clustered, tilt, 0).astype(log_evidence.dtype)
+    )
 
 
 @record
@@ -193,7 +195,7 @@ def _rank(table: Candidate, n_models: int) -> tuple[Candidate, Int[Array, ""]]:
     places = jnp.argsort(jnp.argsort(-scores))
     alike = (varies[:, None] == varies[None]) & (table.size[:, None] == table.size[None])
     scores = jnp.where((alike & (places[None] < places[:, None])).any(1), -jnp.inf, scores)
-    weights, cautious = weigh(scores, varies), weigh(scores, varies, cautious=True)
+    weights, cautious = weigh(scores, table.kind), weigh(scores, table.kind, cautious=True)
     merit = jnp.maximum(weights, cautious / 10)
     used = (merit > _NEGLIGIBLE) & (jnp.argsort(jnp.argsort(-merit)) < n_models)
     order = jnp.argsort(jnp.where(used, places, len(places)))[:n_models]

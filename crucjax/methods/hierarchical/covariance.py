@@ -2,8 +2,8 @@
 
 Σ is inverse Wishart, as if d + 1 more groups had shown uncorrelated deviations: of one variance in
 the intercept, and of another in every slope. Those two variances are learned, under half-Cauchy
-priors on their roots. So Σ is nearly free where groups far outnumber coefficients, nearly a multiple
-of the identity where they do not, and never singular.
+priors on their roots. So Σ is nearly free where groups far outnumber coefficients, nearly a
+multiple of the identity where they do not, and never singular.
 
 All matrices here are in the coordinates in which the present Σ is the identity.
 """

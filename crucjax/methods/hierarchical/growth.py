@@ -138,7 +138,7 @@ def grow(
 def state_at(
     problem: Problem, shared: Shared, log_precision: Array, origin: Array, clusters: Clusters
 ) -> tuple[State, Float[Array, ""]]:
-    """The state whose groups have these clusters; and the variance that those leave a coefficient."""
+    """The state with these clusters; and the variance that they leave to one coefficient."""
     groups, size = problem.groups, problem.frame.roles.n_varying
     precision = jnp.exp(log_precision - shared.log_noise)
     scores = _sums(groups, precision, origin).gains(clusters.offsets) / (2 * clusters.noise_change)

@@ -63,7 +63,7 @@ class Model:
 
     @property
     def prior_variances(self) -> Float[Array, " p"]:
-        """Those of Γ are in proportion to the members' variance in the coefficient that it moves."""
+        """Those of Γ go with the members' variance in the coefficient that it moves."""
         members = matmul((self.shared.factor**2).sum(1), self.moved)
         members = jnp.repeat(jnp.where(members == 0, 1, members), self.frame.roles.n_varying)
         relative = jnp.append(jnp.ones_like(self.frame.factors[:-1]), members)

@@ -97,6 +97,7 @@ class Groups:
     rest: Float[Array, "M shared+1 shared+1"]  # the products of what they leave
     count: Float[Array, " M"]
     rank: Float[Array, " M"]
+    noisy: Bool[Array, " M"]  # whether its own fit leaves more error than rounding would
     context: Float[Array, "M d"]
 
 
@@ -148,7 +149,9 @@ def prepare(stats: Stats, roles: Roles) -> Problem:
     """Outside `jit`, it drops what is seen to be zero: context, and a wide table's spare rows."""
     problem = _prepare(stats, roles)
     if not at_most(problem.n_contexts, 1):
-        frame = dataclasses.replace(problem.frame, roles=dataclasses.replace(roles, has_context=False))
+        frame = dataclasses.replace(
+            problem.frame, roles=dataclasses.replace(roles, has_context=False)
+        )
         problem = dataclasses.replace(problem, frame=frame)
     n_rows = room_for(problem.highest_rank, roles.n_varying) if roles.is_wide else roles.n_varying
     if n_rows == roles.n_varying:
@@ -170,7 +173,7 @@ def _prepare(stats: Stats, roles: Roles) -> Problem:
     count, rss = groups.count, groups.rest[:, -1, -1]
 
     # Groups count by the precision of their own fits, so that a wild one sets no scale.
-    freedom = jnp.maximum(count - groups.rank, 0)
+    freedom = jnp.where(groups.noisy, jnp.maximum(count - groups.rank, 0), 0)
     own_noise = _geometric_mean(ratio(rss, freedom), freedom / (freedom + 2))
     lost = jnp.where(freedom > 0, rss / own_noise, 0)
     weights = (TAIL_FREEDOM + freedom) / (TAIL_FREEDOM + lost)
@@ -200,7 +203,15 @@ def _prepare(stats: Stats, roles: Roles) -> Problem:
     n_contexts = (frame.context.unit != 0).sum(dtype=jnp.int32)
     highest = groups.rank.max().astype(jnp.int32)
     return Problem(
-        groups, frame, scales, jnp.log(weights), distance, overall.null[0], highest, n_contexts, status
+        groups,
+        frame,
+        scales,
+        jnp.log(weights),
+        distance,
+        overall.null[0],
+        highest,
+        n_contexts,
+        status,
     )
 
 
@@ -249,12 +260,12 @@ def _means(stats: Stats, roles: Roles, factors: Array, intercept: Array) -> Floa
 
 def reduce_groups(stats: Stats, frame: Frame, new: bool) -> Groups:
     """The rows of `stats`, which are those of `new` groups or those that made the frame."""
-    rows, rest, rank = in_parts_if_huge(functools.partial(_reduce, frame), stats)
+    rows, rest, rank, noisy = in_parts_if_huge(functools.partial(_reduce, frame), stats)
     means = _means(stats, frame.roles, frame.factors, frame.intercept)
-    return Groups(rows, rest, stats.count, rank, frame.context.of(means, stats.count, new))
+    return Groups(rows, rest, stats.count, rank, noisy, frame.context.of(means, stats.count, new))
 
 
-def _reduce(frame: Frame, stats: Stats) -> tuple[Array, Array, Array]:
+def _reduce(frame: Frame, stats: Stats) -> tuple[Array, ...]:
     order, size, rounding = frame.roles.order, frame.roles.n_varying, eps(stats.dtype)
     gram, moment = stats.gram, stats.moment
     if frame.roles.shared:
@@ -271,4 +282,9 @@ def _reduce(frame: Frame, stats: Stats) -> tuple[Array, Array, Array]:
     least = 4 * rounding * (squares[:, size:] + found.sizes + stats.count[:, None] / 1000)
     lift = least + lax.stop_gradient(jnp.maximum(-diagonal(rest), 0))
     rest += lift[:, None, :] * identity_like(rest)
-    return jnp.concatenate([found.root, found.targets], 2), rest, found.rank
+    return (
+        jnp.concatenate([found.root, found.targets], 2),
+        rest,
+        found.rank,
+        rest[:, -1, -1] > 16 * least[:, -1],
+    )
