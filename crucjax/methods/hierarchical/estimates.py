@@ -107,7 +107,7 @@ def moments(
     if new_stats is None:
         return step.over_groups(model, groups, local, read)[:2]
     found = step.posterior_of(model, groups, local)
-    groups = reduce_groups(new_stats, problem.frame, True)
+    groups = reduce_groups(new_stats, problem.frame, True)[0]
 
     def settle(local: Local, _: None) -> tuple[Local, None]:
         seen = step.read_in_parts(model, found, groups, local, step.examine)[0]

@@ -14,7 +14,7 @@ from crucjax.jaxutil.arrays import diagonal, dot, eps, identity_like, matmul, ma
 from crucjax.jaxutil.pytrees import put, record, repeat, take
 from crucjax.linalg.top_k import largest_of_all
 from crucjax.methods.hierarchical.posterior import invert_despite_rounding
-from crucjax.methods.hierarchical.problem import Groups, Problem
+from crucjax.methods.hierarchical.problem import Groups, Problem, bounded_weights
 from crucjax.methods.hierarchical.state import Local, Shared, State
 from crucjax.methods.hierarchical.step import partition_prior, roots_of
 from crucjax.methods.mixture.state import posterior as bayes_rule
@@ -146,7 +146,8 @@ def state_at(
     root = groups.rows[..., :size]
     left = matvec(groups.rows, jnp.append(origin, -1)[None])
     left += matvec(root, matmul(memberships, clusters.offsets))
-    spread = ratio(dot(precision, dot(left, left)), dot(precision, (root**2).sum((1, 2))))
+    weights = bounded_weights(groups, jnp.exp(log_precision))
+    spread = ratio(dot(weights, dot(left, left)), dot(weights, (root**2).sum((1, 2))))
     local = Local(log_precision, jnp.zeros_like(precision), roots_of(memberships))
     return State.of(shared, local), jnp.maximum(spread, eps(spread.dtype) * problem.scales.spread)
 

@@ -97,7 +97,6 @@ class Groups:
     rest: Float[Array, "M shared+1 shared+1"]  # the products of what they leave
     count: Float[Array, " M"]
     rank: Float[Array, " M"]
-    noisy: Bool[Array, " M"]  # whether its own fit leaves more error than rounding would
     context: Float[Array, "M d"]
 
 
@@ -169,14 +168,15 @@ def _shorten(groups: Groups, n_rows: int) -> Groups:
 @program("roles")
 def _prepare(stats: Stats, roles: Roles) -> Problem:
     frame = _frame(stats, roles)
-    groups, unit = reduce_groups(stats, frame, False), frame.factors[-1] ** 2
-    count, rss = groups.count, groups.rest[:, -1, -1]
+    (groups, noisy), unit = reduce_groups(stats, frame, False), frame.factors[-1] ** 2
+    count, rss = stats.count, groups.rest[:, -1, -1]
 
-    # Groups count by the precision of their own fits, so that a wild one sets no scale.
-    freedom = jnp.where(groups.noisy, jnp.maximum(count - groups.rank, 0), 0)
+    freedom = jnp.where(noisy, jnp.maximum(count - groups.rank, 0), 0)
     own_noise = _geometric_mean(ratio(rss, freedom), freedom / (freedom + 2))
-    lost = jnp.where(freedom > 0, rss / own_noise, 0)
-    weights = (TAIL_FREEDOM + freedom) / (TAIL_FREEDOM + lost)
+    precision = (TAIL_FREEDOM + freedom) / (
+        TAIL_FREEDOM + jnp.where(freedom > 0, rss / own_noise, 0)
+    )
+    weights = bounded_weights(groups, precision)
     leaves = stats.gram, stats.moment, stats.energy, count
     pooled = Stats(
         *(matmul(weights, a.reshape(len(a), -1)).reshape(1, *a.shape[1:]) for a in leaves)
@@ -206,13 +206,21 @@ def _prepare(stats: Stats, roles: Roles) -> Problem:
         groups,
         frame,
         scales,
-        jnp.log(weights),
+        jnp.log(precision),
         distance,
         overall.null[0],
         highest,
         n_contexts,
         status,
     )
+
+
+def bounded_weights(groups: Groups, precision: Array) -> Float[Array, " M"]:
+    """Weights under which no group sets a scale by being very loud, quiet, large or far out."""
+    reach = (groups.rows[..., : groups.context.shape[1]] ** 2).sum((1, 2))
+    reach = jnp.where(groups.rank == 0, 0, reach)
+    typical = _geometric_mean(reach, jnp.ones_like(reach))
+    return precision / (1 + precision) / (1 + reach / (4 * typical))
 
 
 def _geometric_mean(values: Array, weights: Array) -> Array:
@@ -258,11 +266,15 @@ def _means(stats: Stats, roles: Roles, factors: Array, intercept: Array) -> Floa
     return ratio(sums * factors[None, : len(varying)] * factors[place], stats.count[:, None])
 
 
-def reduce_groups(stats: Stats, frame: Frame, new: bool) -> Groups:
-    """The rows of `stats`, which are those of `new` groups or those that made the frame."""
+def reduce_groups(stats: Stats, frame: Frame, new: bool) -> tuple[Groups, Array]:
+    """The rows of `new` groups, or of those that made the frame; and which have any residual."""
     rows, rest, rank, noisy = in_parts_if_huge(functools.partial(_reduce, frame), stats)
     means = _means(stats, frame.roles, frame.factors, frame.intercept)
-    return Groups(rows, rest, stats.count, rank, noisy, frame.context.of(means, stats.count, new))
+    # Beside groups with noise, a perfect fit (all zeros, say) is no sign of infinite precision.
+    count = jnp.where(
+        noisy | ~noisy.any() | (rank == 0), stats.count, jnp.minimum(stats.count, rank)
+    )
+    return Groups(rows, rest, count, rank, frame.context.of(means, stats.count, new)), noisy
 
 
 def _reduce(frame: Frame, stats: Stats) -> tuple[Array, ...]:
@@ -281,6 +293,7 @@ def _reduce(frame: Frame, stats: Stats) -> tuple[Array, ...]:
     # No sum of squares may fall below its own rounding, or a perfect fit would have no noise.
     least = 4 * rounding * (squares[:, size:] + found.sizes + stats.count[:, None] / 1000)
     lift = least + lax.stop_gradient(jnp.maximum(-diagonal(rest), 0))
+    lift = lift.at[:, -1].set(jnp.maximum(least - diagonal(rest), 0)[:, -1])
     rest += lift[:, None, :] * identity_like(rest)
     return (
         jnp.concatenate([found.root, found.targets], 2),

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from crucjax.iterate import squarem
@@ -20,6 +19,7 @@ from crucjax.jaxutil.batching import is_huge, sum_parts_if_huge
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import record
 from crucjax.methods.hierarchical.covariance import Evidence, move_factor
+from crucjax.methods.hierarchical.noise import Residuals, move_noise, scale_cost
 from crucjax.methods.hierarchical.posterior import (
     Model,
     Posterior,
@@ -33,10 +33,8 @@ from crucjax.methods.hierarchical.posterior import (
 from crucjax.methods.hierarchical.problem import TAIL_FREEDOM, Groups, Problem
 from crucjax.methods.hierarchical.state import FIRST_PENALIZED, MEAN, Kind, Local, Shared, State
 
-# The robust steps climb no single objective exactly, so a leap may lose this many nats.
+# The steps do not climb the evidence exactly, so a leap may lose this many nats.
 _SLACK = 0.5
-# In setting the typical noise, no group counts for more than this many typical ones.
-_MOST_PRECISION = 4
 # Keeps a prior's variance from reaching 0, where it would have no derivative.
 _FAINT = 0.1
 
@@ -80,19 +78,14 @@ def read_in_parts(
 class Findings:
     """What one pass says about each group."""
 
-    error: Float[Array, " M"]  # its expected squared residual, over the typical noise variance
-    freedom: Float[Array, " M"]  # the rows that its own deviation leaves to measure that
+    residuals: Residuals
     log_weight: Float[Array, " M"]
     memberships: Float[Array, "M K"]
 
-    def log_precision(self, dispersion: Array, noise_change: Array | float = 1.0) -> Array:
-        """Each group's variance is shrunk to the typical one, as if by ν rows of that."""
-        error = self.error / noise_change
-        return jnp.log1p(dispersion * self.freedom) - jnp.log1p(dispersion * error)
-
     def local(self, dispersion: Array, noise_change: Array | float = 1.0) -> Local:
-        roots = roots_of(self.memberships)
-        return Local(self.log_precision(dispersion, noise_change), self.log_weight, roots)
+        """The groups' next values, once the typical variance has changed by this factor."""
+        residuals = Residuals(self.residuals.error / noise_change, self.residuals.freedom)
+        return Local(residuals.infer(dispersion)[0], self.log_weight, roots_of(self.memberships))
 
 
 def roots_of(memberships: Array) -> Array:
@@ -108,6 +101,7 @@ class Totals:
     of_rows: Float[Array, ""]
     members: Evidence
     signal: Float[Array, ""]  # the target's square in units of the noise, which sets rounding
+    leverage: Float[Array, ""]  # the same for the terms of the mean prediction
     cancelled: Float[Array, ""]  # and the part of it that the shared columns take out of `rest`
 
 
@@ -132,33 +126,29 @@ def examine(model: Model, rows: Rows, found: Posterior) -> tuple[Findings, Total
 
     length = (dot(deviation, deviation) + jnp.maximum(in_doubt, 0)) * jnp.exp(-local.log_weight)
     log_weight = jnp.log((TAIL_FREEDOM + n_own) / (TAIL_FREEDOM + length))
-    findings = Findings(
-        error * jnp.exp(-local.log_precision), freedom, log_weight, belief.memberships
-    )
+    residuals = Residuals(rows.present * error * jnp.exp(-local.log_precision), freedom)
 
     def together(left: Array, right: Array) -> Array:
         return matmul(left.reshape(-1, size).T, right.reshape(-1, size))
 
     dispersion, weights = model.shared.dispersion, belief.memberships
     of_noise = groups.count * jnp.log(rows.precision * model.frame.factors[-1] ** 2 / (2 * jnp.pi))
-    of_noise -= _scale_cost(local.log_precision, dispersion, freedom)
+    of_noise += 2 * (residuals.infer(dispersion)[2] - residuals.log_likelihood(local.log_precision))
     odds = jnp.where(weights == 0, 1, ratio(found.proportions[None], weights))
     cost = dot(belief.residual, belief.residual) + doubt + rest + rows.whitening.logdet
-    cost += _scale_cost(local.log_weight, 1 / TAIL_FREEDOM, inner(loadings, revealed))
+    cost += scale_cost(local.log_weight, 1 / TAIL_FREEDOM, inner(loadings, revealed))
     gradient = together(deviation, deviation) + together(loadings, hidden - loadings)
     members = Evidence(gradient, together(loadings, revealed), together(by_column, by_column))
-    return findings, Totals(
+    return Findings(residuals, log_weight, weights), Totals(
         of_noise=dot(rows.present, of_noise) / 2,
         of_rows=dot(rows.present, dot(weights, jnp.log(odds)) - cost / 2),
         members=members,
         signal=dot(rows.precision, (groups.rows[..., -1] ** 2).sum(1)),
+        leverage=dot(
+            rows.precision, matmul((groups.rows[..., :size] ** 2).sum(1), found.mean[:size] ** 2)
+        ),
         cancelled=ratio(rows.precision * groups.rest[:, -1, -1], error + 1).sum(),
     )
-
-
-def _scale_cost(log_ratio: Array, dispersion: Array | float, information: Array) -> Array:
-    """−2·log of the Occam factor of one group's scale, which is Gamma with shape 1/2·dispersion."""
-    return (jnp.expm1(log_ratio) - log_ratio) / dispersion + jnp.log1p(dispersion * information)
 
 
 def partition_prior(proportions: Float[Array, " K"], n_groups: Array) -> Float[Array, ""]:
@@ -173,25 +163,6 @@ def partition_prior(proportions: Float[Array, " K"], n_groups: Array) -> Float[A
     widths = jnp.log(2 * jnp.pi * jnp.where(alive, proportions * n_groups, 1))
     occam = (jnp.where(alive, widths, 0).sum() - jnp.log(2 * jnp.pi * n_groups)) / 2
     return occam + jnp.where(numbers < n_clusters, ways, 0).sum() - 2 * jnp.log(n_clusters)
-
-
-def _move_noise(model: Model, seen: Findings) -> tuple[Array, Array]:
-    """The factor by which the typical variance changes, and the next log-dispersion."""
-    dispersion, noise_var = model.shared.dispersion, jnp.exp(model.shared.log_noise)
-    log_precision = seen.log_precision(dispersion)
-    trust = (1 + jnp.exp(4 * jnp.minimum(log_precision, 20)) / _MOST_PRECISION**4) ** -0.25
-    trust /= 1 + dispersion * seen.error
-    # The added terms are a weak prior, for when Σ could pass through every row.
-    change = (dot(trust, seen.error) + 1) / (
-        dot(trust, seen.freedom) + noise_var / model.scales.signal
-    )
-
-    share = dispersion * seen.freedom / (1 + dispersion * seen.freedom)
-    slope = ((jnp.expm1(log_precision) - log_precision) / dispersion - share).sum() + 1
-    step = slope / lax.stop_gradient(dot(share, share) + 1 + jnp.abs(slope))
-    return change, jnp.minimum(
-        model.shared.log_dispersion + step, -jnp.log(TAIL_FREEDOM * 1.0).astype(step.dtype)
-    )
 
 
 def _move_priors(model: Model, found: Posterior) -> tuple[Array, Array]:
@@ -215,7 +186,8 @@ def conclude(
     """The next state, with minus the present one's log-evidence; and the relative change."""
     old, n_groups = model.shared, (groups.count != 0).sum(dtype=groups.count.dtype)
     log_pivots, slants, length, occam = move_factor(model, totals.members)
-    noise_change, log_dispersion = _move_noise(model, seen)
+    share = jnp.exp(old.log_noise) / model.scales.signal
+    noise_change, log_dispersion = move_noise(seen.residuals, old.log_dispersion, share)
     log_priors, n_free = _move_priors(model, found)
     shared = Shared(
         log_pivots, slants, old.log_noise + jnp.log(noise_change), log_dispersion, log_priors
@@ -237,6 +209,8 @@ def conclude(
     blur = jnp.sqrt(ratio(totals.signal, n_groups) * found.inflation) + ratio(
         totals.cancelled, n_groups
     )
+    # A far-out row blurs its own group alone, and must not excuse the others from converging.
+    blur += jnp.minimum(jnp.sqrt(ratio(totals.leverage, n_groups)), 1e-4 / rounding)
     change = jnp.maximum(jnp.sqrt(moved) - 4 * rounding * (blur + found.inflation + 8), 0)
     size = jnp.abs(totals.of_noise) + jnp.abs(totals.of_rows)
     point = Point(State.of(shared, following), -evidence, 8 * rounding * size, jnp.int32(0))
