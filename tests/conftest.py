@@ -33,8 +33,9 @@ settings.load_profile("seeded")
 
 pytest.register_assert_rewrite("support.compare")
 
-# crucjax releases its own programs, but the tests compile more with `jit`, and keep them.
-ROOM = Room(jax.clear_caches)
+# crucjax releases its own programs, but the tests compile more with `jit`, and keep them. This
+# acts sooner and between tests, so that a test which counts compilations never sees a release.
+ROOM = Room(jax.clear_caches, spare=0.4)
 
 
 def pytest_configure(config):

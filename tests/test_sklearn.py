@@ -53,6 +53,7 @@ def test_a_wrong_group_is_named():
 
 
 # The checks use many shapes, so they get the method that compiles fastest.
+@pytest.mark.exhaustive
 @parametrize_with_checks([ClusteredRegressor(method="collective")])
 def test_estimator_checks(estimator, check):
     check(estimator)

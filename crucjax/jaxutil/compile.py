@@ -97,15 +97,15 @@ def own_jit(function: Any, static: tuple[str, ...], options: dict[str, Any] | No
 
 
 class Room:
-    """Calls `release` when the process nears its limit on memory mappings.
+    """Calls `release` when less than the share `spare` of the room for memory mappings is left.
 
     On a CPU each kernel of a live program holds three mappings, and one `em` has hundreds of
     kernels. Linux allows 65,530 by default. At that limit XLA aborts the process, and JAX's own
     caches would keep thousands of programs. Other systems set no such limit.
     """
 
-    def __init__(self, release: Callable[[], None]) -> None:
-        self._release = release
+    def __init__(self, release: Callable[[], None], spare: float = 0.25) -> None:
+        self._release, self._spare = release, spare
         self._compiled = False
         self._kept = 0  # the mappings that the last release did not free
         jax.monitoring.register_event_duration_secs_listener(self._notice)
@@ -124,7 +124,7 @@ class Room:
             return
         # Measured from what was kept, or a process full of other things would release every time.
         self._kept = min(self._kept, used)
-        if limit - used < (limit - self._kept) / 4:
+        if limit - used < self._spare * (limit - self._kept):
             self._release()
             self._kept = _count_mappings()
 

@@ -66,7 +66,7 @@ def test_covariance_is_the_posteriors_plus_a_little_for_the_centers():
     assert (np.trace(extra, axis1=1, axis2=2) < 0.5 * np.trace(expected, axis1=1, axis2=2)).all()
 
 
-@each_method(lambda method: method.name in ("em", "kmeans", "auto"))
+@each_method(lambda method: method.name in ("em", "kmeans", "auto"), exhaustive=["auto"])
 def test_ninety_percent_intervals_cover_about_that(method):
     hits = []
     for seed in range(30):

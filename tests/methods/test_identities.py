@@ -39,6 +39,7 @@ def test_limit_is_individual_or_collective(limit, case):
     assert_close(fit.coef, expected(case()), 1e-7)
 
 
+@pytest.mark.exhaustive
 def test_kmeans_with_a_cluster_for_each_group_is_individual():
     rows = cases.weighted()
     fit = cj.kmeans(KEY, rows.stats(), M)

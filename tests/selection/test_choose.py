@@ -72,7 +72,7 @@ def test_choice_passes_through_jit_and_vmap_and_reports_a_nan_lane():
     assert_close(choices.errors[1], cj.choose_n_neighbors(folds(sets[1]), MOST).errors)
 
 
-@pytest.mark.parametrize("name", ["em", "kmeans"])
+@pytest.mark.parametrize("name", ["em", pytest.param("kmeans", marks=pytest.mark.exhaustive)])
 def test_the_true_number_of_clusters_is_chosen(name):
     rows = data()[0]
     choice = cj.choose_n_clusters(KEY, folds(rows), 6, method=name)
@@ -151,6 +151,7 @@ def test_cross_validate_keeps_whole_numbers_static(wrap):
     assert_matches_refits(choice, rows, reference.local, sizes)
 
 
+@pytest.mark.exhaustive
 def test_cross_validate_finds_the_number_of_clusters():
     choice = cj.cross_validate(lambda s, k: cj.em(KEY, s, k), folds(data()[0]), [1, K])
     assert choice.best == K

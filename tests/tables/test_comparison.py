@@ -33,6 +33,7 @@ def test_errors_are_those_of_least_squares_on_held_out_rows():
         assert_allclose(scores[method].std_error, np.std(errors, ddof=1) / np.sqrt(5))
 
 
+@pytest.mark.exhaustive
 def test_every_method_that_pools_comes_near_the_noise():
     result = cj.compare(TABLE, **ROLES)
     assert set(result.scores) == set(METHODS)
