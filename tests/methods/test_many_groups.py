@@ -49,6 +49,7 @@ def test_mixed_in_parts_has_the_same_fit_and_gradient(in_parts):
     assert_close(both[0].moment[:101], gradient.moment, 1e-6)
 
 
+@pytest.mark.exhaustive
 def test_starts_seeded_in_turn_are_those_seeded_side_by_side(monkeypatch):
     stats = cases.clustered(shape=(31, 6, 3)).stats()
     together = cj.em(KEY, stats, 3, n_starts=5, refine=False)
