@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from crucjax.jaxutil import checks
 from crucjax.jaxutil.arrays import matvec
+from crucjax.jaxutil.compile import own_jit
 from crucjax.jaxutil.pytrees import record
 
 
@@ -51,7 +52,7 @@ def simulate(
     )
 
 
-@functools.partial(jax.jit, static_argnames=("shape", "n_clusters", "balanced"))
+@functools.partial(own_jit, static=("shape", "n_clusters", "balanced"))
 def _simulate(
     key: Array, noise_std: Array, shape: tuple[int, int, int], n_clusters: int, balanced: bool
 ) -> Simulation:

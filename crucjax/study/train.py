@@ -18,6 +18,7 @@ from crucjax.core.stats import Stats
 from crucjax.core.status import Status, explain, worst
 from crucjax.core.summarize import check_rows, stable_order, summarize
 from crucjax.jaxutil import checks
+from crucjax.jaxutil.compile import own_jit
 from crucjax.jaxutil.pytrees import record, select
 
 Features = Callable[[Any, Array], Array]
@@ -126,9 +127,7 @@ class _Rows:
     weights: Array
 
 
-@functools.partial(
-    jax.jit, static_argnames=("features", "method", "optimizer", "n_groups", "n_steps")
-)
+@functools.partial(own_jit, static=("features", "method", "optimizer", "n_groups", "n_steps"))
 def _train(
     key: Array,
     params: Any,
