@@ -12,6 +12,7 @@ from crucjax.jaxutil.arrays import matmul, matvec
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import record
 from crucjax.methods.hierarchical import step
+from crucjax.methods.hierarchical.noise import ROWS_FOR_INTERVALS
 from crucjax.methods.hierarchical.posterior import (
     Belief,
     Model,
@@ -125,8 +126,10 @@ def _moments(
     belief, loadings = believe(rows, found), rows.whitening.loadings
     # The mean of a variance exceeds 1 over the mean of the precision.
     n_own, dispersion = (loadings**2).sum((1, 2)), model.shared.dispersion
-    narrowing = 1 + dispersion * jnp.maximum(rows.groups.count - n_own, 0)
-    noisier = narrowing / (narrowing - 2 * dispersion)
+    residuals = step.examine(model, rows, found)[0].residuals
+    narrowing = 1 + dispersion * residuals.freedom
+    own = residuals.infer(dispersion, ROWS_FOR_INTERVALS)[0]
+    noisier = jnp.exp(rows.local.log_precision - own) * narrowing / (narrowing - 2 * dispersion)
     wider = (TAIL_FREEDOM + n_own) / (TAIL_FREEDOM + n_own - 2)
     coef, covariance = _coefficients(model, rows, found, belief), None
     if with_covariance:

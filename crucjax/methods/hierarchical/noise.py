@@ -6,9 +6,10 @@ exceptional, with any variance at all. So one that is far louder or quieter than
 own variance, and has no say in theirs.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -18,8 +19,9 @@ from crucjax.methods.hierarchical.problem import TAIL_FREEDOM
 
 # The prior density of an exceptional log-variance: a chance of 1 in 20, over 10 units.
 _EXCEPTIONAL = 0.005
-# With fewer spare rows than about this, a tiny residual is more likely luck.
-_FEW_ROWS = 5
+# With fewer spare rows than about this, an odd residual is more likely luck, or a line that happens
+# to fit a curve. Trusting it too soon overfits, so the fit asks for more rows than intervals do.
+_ROWS_TO_FIT, ROWS_FOR_INTERVALS = 30, 4
 
 
 def scale_cost(log_ratio: Array, dispersion: Array | float, information: Array) -> Array:
@@ -41,14 +43,14 @@ class Residuals:
         """The log-precision of a group that is not exceptional."""
         return jnp.log1p(dispersion * self.freedom) - jnp.log1p(dispersion * self.error)
 
-    def infer(self, dispersion: Array) -> tuple[Array, Array, Array]:
+    def infer(self, dispersion: Array, few_rows: int = _ROWS_TO_FIT) -> tuple[Array, Array, Array]:
         """Each group's log-precision, its chance of being ordinary, and its log-evidence."""
         shrunk, some = self.shrunk(dispersion), (self.freedom > 0) & (self.error > 0)
         freedom = jnp.where(some, self.freedom, 1)
         own = jnp.log(freedom / jnp.where(some, self.error, 1))
         ordinary = self.log_likelihood(shrunk) - scale_cost(shrunk, dispersion, self.freedom) / 2
-        prior = _EXCEPTIONAL * freedom**2 / (freedom**2 + _FEW_ROWS**2)
-        odds = self.log_likelihood(own) + jnp.log(prior * jnp.sqrt(4 * np.pi / freedom)) - ordinary
+        prior = math.log(_EXCEPTIONAL) - jax.nn.softplus(6 * jnp.log(few_rows / freedom))
+        odds = self.log_likelihood(own) + prior + jnp.log(4 * math.pi / freedom) / 2 - ordinary
         chance = jnp.where(some, jax.nn.sigmoid(-odds), 1)
         evidence = ordinary + jnp.where(some, jax.nn.softplus(odds), 0)
         return chance * shrunk + (1 - chance) * own, chance, evidence
@@ -72,4 +74,4 @@ def move_noise(seen: Residuals, log_dispersion: Array, share: Array) -> tuple[Ar
     known = dispersion * seen.freedom / (1 + dispersion * seen.freedom)
     slope = dot(ordinary, (jnp.expm1(shrunk) - shrunk) / dispersion - known) + 1
     step = slope / lax.stop_gradient(dot(known, known) + 1 + jnp.abs(slope))
-    return change, jnp.minimum(log_dispersion + step, -float(np.log(TAIL_FREEDOM)))
+    return change, jnp.minimum(log_dispersion + step, -math.log(TAIL_FREEDOM))
