@@ -1,0 +1,90 @@
+"""Whiten many small sets of rows whose covariance is `S = I + K·Kᵀ`.
+
+S is never formed where that would lose digits: a K of 10⁸ rounds the I away. The rows of `[K, I]`
+are made orthonormal instead, which gives `[W·K, W]` with `W·S·Wᵀ = I`.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from crucjax.jaxutil.arrays import diagonal, eps, identity_like, matmul
+from crucjax.jaxutil.batching import flat_batch, map_blocks
+from crucjax.jaxutil.pytrees import record
+
+# Above this many numbers in `[K, I]`, LAPACK, one matrix at a time, is the faster.
+_LARGEST_SWEPT = 600
+# Numbers in a block: the kernel passes over them once for each row, so they should stay in cache.
+_BLOCK_NUMBERS = 32_000
+
+
+@record
+class Whitening:
+    """W is fixed only up to a rotation, so use it only in what no rotation of it changes."""
+
+    matrix: Float[Array, "B r r"]  # W
+    loadings: Float[Array, "B r d"]  # W·K, more exact than that product
+    logdet: Float[Array, " B"]  # of S
+
+
+@jax.custom_jvp
+def whiten(loadings: Float[Array, "B r d"]) -> Whitening:
+    """The whitening of each K."""
+    return _whiten_batch(loadings)
+
+
+@whiten.defjvp
+def _whiten_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Whitening, Whitening]:
+    """The change of W that does not rotate it, `−½·W·dS·Wᵀ·W`, in terms of the outputs alone."""
+    out = whiten(*primals)
+    moved = matmul(out.matrix, tangents[0])
+    half = matmul(moved, out.loadings.mT)
+    turn = (half + half.mT) / 2
+    d_loadings = moved - matmul(turn, out.loadings)
+    return out, Whitening(-matmul(turn, out.matrix), d_loadings, 2 * diagonal(half).sum(1))
+
+
+@flat_batch
+def _whiten_batch(loadings: Array) -> Whitening:
+    _, n_rows, size = loadings.shape
+    numbers = n_rows * (n_rows + size)
+    if numbers > _LARGEST_SWEPT:
+        return lax.map(_by_lapack, loadings)
+    return map_blocks(_by_gram_schmidt, min(256, _BLOCK_NUMBERS // numbers // 8 * 8), loadings)
+
+
+def _by_gram_schmidt(loadings: Array) -> Whitening:
+    """Modified Gram–Schmidt, with the batch as the last axis: each operation is a vector one."""
+    count, n_rows, size = loadings.shape
+    identity = jnp.broadcast_to(jnp.eye(n_rows, dtype=loadings.dtype), (count, n_rows, n_rows))
+    places = jnp.arange(n_rows)[:, None]
+
+    def clear_later_rows(j: Array, table: Array) -> Array:
+        row = lax.dynamic_index_in_dim(table, j, 0, allow_negative_indices=False)
+        overlaps = (table * row).sum(1)
+        square = lax.dynamic_index_in_dim(overlaps, j, 0, allow_negative_indices=False)
+        return table - jnp.where(places > j, overlaps / square, 0)[:, None] * row
+
+    table = jnp.moveaxis(jnp.concatenate([loadings, identity], axis=-1), 0, -1)
+    table = lax.fori_loop(0, n_rows - 1, clear_later_rows, table)
+    squares = (table**2).sum(1)
+    table = jnp.moveaxis(table * lax.rsqrt(squares)[:, None], -1, 0)
+    return Whitening(table[..., size:], table[..., :size], jnp.log(squares).sum(0))
+
+
+def _by_lapack(loadings: Array) -> Whitening:
+    square = matmul(loadings, loadings.T)
+    identity, size = identity_like(square), loadings.shape[1]
+
+    def by_cholesky() -> Whitening:
+        factor = lax.linalg.cholesky(square + identity, symmetrize_input=False)
+        matrix = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+        return Whitening(matrix, matmul(matrix, loadings), 2 * jnp.log(diagonal(factor)).sum())
+
+    def by_householder() -> Whitening:
+        rows, triangle = jnp.linalg.qr(jnp.vstack([loadings.T, identity]))
+        return Whitening(rows[size:].T, rows[:size].T, jnp.log(diagonal(triangle) ** 2).sum())
+
+    mild = diagonal(square).max() < eps(square.dtype) ** (-1 / 3)
+    return lax.cond(mild, by_cholesky, by_householder)
