@@ -29,6 +29,7 @@ Descent = Run[Point[Mixture]]
 _SEARCH_TOL = 1e-4
 # The gain, in nats, for which a move counts as a success and earns more moves.
 _PROGRESS = 0.1
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 @record
@@ -91,18 +92,24 @@ class _Progress:
 
 
 def search(
-    descend: Callable[[Packed, Descent, Stopping, Array], Descent], data: Packed, plan: Plan
+    descend: Callable[[Packed, Descent, Stopping, Array], Descent],
+    data: Packed,
+    plan: Plan,
+    *,
+    persistent: bool = False,
 ) -> tuple[Descent, Float[Array, " starts"]]:
     """The best run of `descend`, in canonical order, and the objective that each start reached.
 
     Trials run one after another in a single loop, whose last turn finishes the winner. So `descend`
     is compiled once, memory does not grow with the starts, and none waits for a slower one. Its
     last argument is the best objective so far, which lets it give up on a hopeless trial.
+
+    If most starts miss the best optimum so far, there are many optima, and a better one is likely.
+    A `persistent` search then has the plan's patience for each cluster, and not for all together.
     """
     data, plan = lax.stop_gradient((data, plan))
     dtype = data.spread.dtype
     active = jnp.arange(plan.n_clusters, dtype=jnp.int32) < plan.n_active
-    most_trials = plan.n_starts + (plan.patience + 3 * plan.n_active if plan.refine else 0)
 
     draws = _draws(plan).astype(dtype)
     if plan.init is None:
@@ -116,9 +123,13 @@ def search(
     def trial(progress: _Progress) -> _Progress:
         best, number = progress.best, progress.n_trials
         starting, which = number < plan.n_starts, order[number % plan.n_starts]
-        stuck = (
-            (progress.n_failures >= plan.patience) | (number >= most_trials) | (plan.n_active == 1)
-        )
+        patience: Array | int = plan.patience
+        if persistent:
+            agreeing = progress.start_objectives < best.state.objective + _PROGRESS
+            patience *= jnp.where(2 * agreeing.sum() < plan.n_starts, plan.n_active, 1)
+        most_moves = patience * (3 if persistent else 1) + 3 * plan.n_active if plan.refine else 0
+        stuck = (progress.n_failures >= patience) | (number >= plan.n_starts + most_moves)
+        stuck |= plan.n_active == 1
         finishing = ~starting & stuck
 
         def move() -> tuple[Array, Array]:
@@ -131,7 +142,10 @@ def search(
             slot = jnp.where(starting, plan.n_active - 1, slot)
             kept = active & (jnp.arange(len(active)) != slot)
             excess = jnp.where(kept[:, None], excess, jnp.inf).min(0)
-            center, excess = place(data, excess, draws[-1, number + 1 - plan.n_starts], True)
+            # Past the last row the draws come round again, shifted by the golden ratio.
+            lap, row = jnp.divmod(jnp.maximum(number + 1 - plan.n_starts, 0), draws.shape[1])
+            luck = (draws[-1, row] + lap.astype(dtype) * _GOLDEN) % 1
+            center, excess = place(data, excess, luck, True)
             return centers.at[slot].set(center), excess.sum()
 
         first = seeds[which], excess[which]
