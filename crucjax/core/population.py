@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from crucjax.core.stats import Stats
-from crucjax.jaxutil.arrays import eps, ratio
+from crucjax.jaxutil.arrays import eps, matmul, ratio
 from crucjax.jaxutil.pytrees import record
 
 
@@ -14,10 +14,15 @@ class Population:
 
     centers: Float[Array, "K d"]
     proportions: Float[Array, " K"]
-    covariance: Float[Array, "d d"]
+    factor: Float[Array, "d d"]  # any L with Σ = LLᵀ
     noise_var: Float[Array, ""]
     # 1/ν, where each group's precision is Gamma with mean 1/noise_var and shape ν/2; 0 if shared.
     noise_dispersion: Float[Array, ""]
+
+    @property
+    def covariance(self) -> Float[Array, "d d"]:
+        """Σ."""
+        return matmul(self.factor, self.factor.T)
 
     @staticmethod
     def of_copies(centers: Array, proportions: Array, noise_var: Array) -> "Population":

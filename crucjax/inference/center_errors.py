@@ -10,7 +10,8 @@ from crucjax.core.stats import Stats
 from crucjax.jaxutil.arrays import diagonal, matmul
 from crucjax.linalg.lstsq import least_squares
 from crucjax.linalg.partial_out import Columns, keep_columns
-from crucjax.methods.mixed.posterior import Belief, fit_centers
+from crucjax.methods.mixed.basis import basis_for
+from crucjax.methods.mixed.posterior import Belief, pool, times
 from crucjax.methods.mixed.sqrt_stats import Reduced
 
 
@@ -22,16 +23,17 @@ def center_std_error(
     The parameters are each cluster's center and log-odds. Where the likelihood is not curved
     downward in all of them, as when two centers coincide, the errors are infinite.
     """
-    (n_clusters, size), sums = model.centers.shape, belief.marginal.stats
+    (n_clusters, size), basis = model.centers.shape, basis_for(rows, model)
+    sums = belief.marginal.sums(basis.matrix)
     memberships = jnp.where((rows.count != 0)[None], belief.memberships, 0)
-    shifts = model.centers - rows.origin[None]
+    shifts = basis.coordinates(model.centers - rows.origin[None])
     scores = sums.moment[None] - jnp.moveaxis(matmul(sums.gram, shifts.T[None]), -1, 0)
     scores = jnp.pad(scores, ((0, 0), (0, 0), (0, 1)), constant_values=1)
     weighted = memberships[..., None] * scores
     flat = jnp.moveaxis(weighted, 1, 0).reshape(sums.n_groups, -1)
     missing = _blocks(matmul(weighted.mT, scores)) - matmul(flat.T, flat)
 
-    grams = fit_centers(rows, belief, common)[1].gram
+    grams = pool(rows, sums, belief.memberships, basis).gram
     shares, odds = model.proportions, np.arange(n_clusters) * (size + 1) + size
     complete = _blocks(jnp.pad(grams, ((0, 0), (0, 1), (0, 1))))
     multinomial = memberships.sum() * (jnp.diag(shares) - jnp.outer(shares, shares))
@@ -48,10 +50,11 @@ def center_std_error(
     zero = jnp.zeros_like(information[:, 0])
     both = least_squares(keep_columns(Stats(information, zero, zero[:, 0], zero[:, 0]), free[None]))
 
-    variances = diagonal(both.inverse[0])
+    blocks = both.inverse[0][places[:, :size, None], places[:, None, :size]]
+    variances = diagonal(times(times(blocks, basis.matrix.T).mT, basis.matrix.T))
     flat_or_worse = (both.rank[0] < both.rank[1]) | (free & ~(diagonal(information[0]) > 0)).any()
     flat_or_worse &= jnp.isfinite(information).all()
-    errors = jnp.where(flat_or_worse, jnp.inf, jnp.sqrt(variances))[places[:, :size]]
+    errors = jnp.where(flat_or_worse, jnp.inf, jnp.sqrt(variances))
     return jnp.where((shares != 0)[:, None], errors, 0)
 
 

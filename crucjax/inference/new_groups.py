@@ -13,6 +13,7 @@ from crucjax.inference.models import belief, check_answer, check_fit, reduce_nea
 from crucjax.jaxutil.arrays import matmul
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import record
+from crucjax.methods.mixed.posterior import posterior_means
 
 
 @record
@@ -62,7 +63,7 @@ def _from_population(fit: Fit, stats: Stats, new_stats: Stats) -> NewGroups:
 
     def condition(model: Population) -> tuple[Array, Array]:
         posterior = belief(fit, rows, model)
-        return posterior.coef, posterior.memberships.T
+        return posterior_means(rows, model, posterior), posterior.memberships.T
 
     coefs, memberships = lax.map(condition, models)
     coef = matmul(weights, coefs.reshape(len(weights), -1)).reshape(coefs.shape[1:])

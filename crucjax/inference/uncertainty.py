@@ -14,10 +14,13 @@ from crucjax.core.status import Status, flag, worst
 from crucjax.inference.center_errors import center_std_error
 from crucjax.inference.models import belief, check_answer, check_fit, reduce_near
 from crucjax.jaxutil import checks
-from crucjax.jaxutil.arrays import identity_like, matmul
+from crucjax.jaxutil.arrays import matmul
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import take
-from crucjax.methods.mixed.posterior import Belief, doubt, fit_centers
+from crucjax.linalg.partial_out import joint_least_squares
+from crucjax.linalg.whiten import whiten
+from crucjax.methods.mixed.basis import Basis, basis_for
+from crucjax.methods.mixed.posterior import Belief, pool, posterior_means, times
 from crucjax.methods.mixed.sqrt_stats import Reduced
 from crucjax.methods.mixture.state import ClusteredFit
 
@@ -61,9 +64,12 @@ def _from_population(fit: ClusteredFit, stats: Stats, new_stats: Stats | None) -
     def moments(model: Population) -> tuple[Array, Array, Array]:
         trained = belief(fit, known, model)
         posterior = trained if new_stats is None else belief(fit, rows, model)
-        center_covariance = fit_centers(known, trained, fit._common)[0].inverse
-        covariance = _covariance(rows, model, posterior, center_covariance)
-        return posterior.coef, covariance, _expected_noise(rows, model, posterior)
+        basis = basis_for(known, model)
+        clusters = pool(known, trained.marginal.sums(basis.matrix), trained.memberships, basis)
+        center_covariance = joint_least_squares(clusters, fit._common).inverse
+        covariance = _covariance(model, posterior, basis, center_covariance)
+        coef = posterior_means(rows, model, posterior)
+        return coef, covariance, _expected_noise(rows, model, posterior)
 
     coefs, covariances, noises = lax.map(moments, models)
 
@@ -86,19 +92,28 @@ def _from_population(fit: ClusteredFit, stats: Stats, new_stats: Stats | None) -
 
 
 def _covariance(
-    rows: Reduced, model: Population, posterior: Belief, center_covariance: Float[Array, "K d d"]
+    model: Population, posterior: Belief, basis: Basis, center_covariance: Float[Array, "K d d"]
 ) -> Float[Array, "M d d"]:
-    """The prior's spread that the rows leave, plus the noise that they let in (Joseph's form)."""
-    memberships, spread = posterior.memberships, model.covariance[None]
-    centers = matmul(memberships.T, center_covariance.reshape(len(memberships), -1))
-    prior = (
-        spread
-        + doubt(memberships, model.centers - rows.origin[None])
-        + centers.reshape(rows.root.shape)
+    """The spread about a known center, plus what the rows leave of the doubt about that center.
+
+    `center_covariance` is in the basis. Each term is a square, so nothing large cancels.
+    """
+    memberships, root, white = (
+        posterior.memberships.T,
+        posterior.marginal.root,
+        posterior.marginal.white,
     )
-    left = identity_like(spread) - matmul(spread, posterior.marginal.stats.gram)
-    gain = matmul(spread, posterior.marginal.weighted_root.mT)
-    return matmul(matmul(left, prior), left.mT) + matmul(gain, gain.mT)
+    spread = times(whiten(times(root, model.factor).mT).matrix, model.factor.T)
+
+    centers = basis.coordinates(model.centers).T
+    apart = centers[None] - matmul(memberships, centers.T)[..., None]
+    doubt = matmul(apart * memberships[:, None], apart.mT)
+    doubt += matmul(memberships, center_covariance.reshape(centers.shape[1], -1)).reshape(
+        root.shape
+    )
+    seen = matmul(white.matrix, times(root, basis.matrix))
+    left = basis.matrix[None] - times(matmul(seen.mT, white.loadings), model.factor.T).mT
+    return matmul(spread.mT, spread) + matmul(matmul(left, doubt), left.mT)
 
 
 def _expected_noise(rows: Reduced, model: Population, posterior: Belief) -> Float[Array, " M"]:

@@ -5,6 +5,7 @@ risen. Unlike Anderson's method it moves away from saddle points, which mixtures
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Generic, TypeVar
 
 import jax
@@ -19,6 +20,8 @@ S = TypeVar("S")
 
 # A run gives up once its rival leads by this many nats, plus this many times its latest gain.
 _LEAD, _STEPS_TO_CATCH_UP = 10, 1000
+# A step that may overshoot is halved if it loses this many nats, but only so often in a row.
+_SETBACK, _MOST_HALVINGS = 1e-4, 4
 
 
 @record
@@ -60,6 +63,8 @@ class _Cycle(Generic[S]):
     origin: S  # where the cycle began
     phase: Int[Array, ""]
     longest: Float[Array, ""]
+    anchor: S | None = None  # where the step to `safe` started, if steps may overshoot
+    halvings: Int[Array, ""] | None = None
 
 
 def _norm(state: object) -> Array:
@@ -72,10 +77,13 @@ def descend(
     run: Run[Point[S]],
     stop: Stopping,
     rival: Array | float = jnp.inf,
+    *,
+    may_overshoot: bool = False,
 ) -> Run[Point[S]]:
     """Drive `step` to its fixed point, or until it has no hope of reaching the objective `rival`.
 
     The leaves of the state should be of comparable size, and `step` must accept any real values.
+    If it `may_overshoot`, as Newton's does, one that raises the objective is shortened.
     """
 
     def turn(cycle: _Cycle[S]) -> tuple[_Cycle[S], Array]:
@@ -98,9 +106,24 @@ def descend(
             lambda a, b, c: a + 2 * length * b + length**2 * c, cycle.origin, velocity, bend
         )
         trial = select(leaping, leap, safe.state)
-        return _Cycle(safe, change, trial, cycle.trial, (cycle.phase + 1) % 3, longest), change
+        following = _Cycle(safe, change, trial, cycle.trial, (cycle.phase + 1) % 3, longest)
+        if not may_overshoot:
+            return following, change
+
+        assert cycle.halvings is not None
+        anchor, zero = select(rejected, cycle.anchor, cycle.trial), jnp.int32(0)
+        following = replace(following, anchor=anchor, halvings=zero)
+        halfway = jax.tree.map(lambda a, b: (a + b) / 2, cycle.anchor, cycle.trial)
+        shorter = replace(cycle, safe=replace(cycle.safe, state=halfway), trial=halfway)
+        shorter = replace(shorter, phase=zero, halvings=cycle.halvings + 1)
+        loss = point.objective - cycle.safe.objective - cycle.safe.rounding
+        overshot = (cycle.phase != 2) & (loss > _SETBACK)
+        following = select(overshot & (cycle.halvings < _MOST_HALVINGS), shorter, following)
+        return following, following.change
 
     state = run.state.state
     cycle = _Cycle(run.state, run.change, state, state, jnp.int32(0), jnp.ones_like(run.change))
+    if may_overshoot:
+        cycle = replace(cycle, anchor=state, halvings=jnp.int32(0))
     done = iterate(turn, Run(cycle, run.change, run.n_steps), stop)
     return Run(done.state.safe, done.change, done.n_steps)

@@ -1,29 +1,33 @@
 """The forms of Σ, and the step of its factor L, where Σ = LLᵀ.
 
-P is the sum of the groups' marginal Gram matrices, and Q the scatter of their scores. The
-likelihood is stationary where `QL = PL`. A step multiplies L by `I + T = (3P + Q)⁻¹(P + 3Q)`, a
-bounded stand-in for `√(Q/P)`. So a variance that belongs at 0 gets there geometrically, where plain
-EM crawls.
+P is the sum of the groups' marginal Gram matrices, and Q the scatter of their scores. The gradient
+of the log-likelihood in L is `(Q − P)L`. The *plain* step multiplies L by
+`I + T = (3P + Q)⁻¹(P + 3Q)`, a bounded stand-in for `√(Q/P)`, and is stretched where Σ is small
+beside the noise. So a variance that belongs at 0 gets there geometrically, where plain EM crawls.
 
-That step is Newton's if every group can fit its own coefficients. Where Σ is small beside the
-noise it is too short, by a factor that grows as √M. So it is stretched by as much as would be safe
-if every group were as informative as the best.
+That step is Newton's only if the groups are alike. A large group far from the center makes it
+overshoot for ever in some directions, and crawl in others. So it serves as the preconditioner of
+conjugate gradients on the true curvature, in which the centers follow L.
 """
 
 import enum
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from crucjax.core.stats import Stats, feature_norms, total
-from crucjax.jaxutil.arrays import diagonal, dot, eps, identity_like, matmul, ratio
+from crucjax.jaxutil.arrays import diagonal, dot, eps, identity_like, matmul, matvec, ratio
 from crucjax.jaxutil.batching import one_at_a_time
 from crucjax.jaxutil.pytrees import record
-from crucjax.linalg.gauss_jordan import invert
-from crucjax.linalg.lstsq import least_squares
+from crucjax.linalg.lstsq import rank_cutoff
 from crucjax.methods.mixture.excess_error import Packed
+
+# Up to this many features, summing the curvature once, as d⁴ numbers, beats a pass per product.
+_LARGEST_SUMMED = 12
+# Conjugate gradients stop at this share of the first residual, or after this many products.
+_RESIDUAL, _MOST_PRODUCTS = 0.01, 30
 
 
 class Covariance(enum.IntEnum):
@@ -37,92 +41,224 @@ class Covariance(enum.IntEnum):
 
 @record
 class Frame:
-    """What one data set fixes about L. Like L, it is for coefficients times `Packed.units`."""
+    """What one data set fixes about L."""
 
     varies: Bool[Array, " d"]
+    span: Float[Array, "d d"]  # projects onto what the rows can tell of the columns that vary
     scalar_shape: Float[Array, " d"]  # a scalar L is a multiple of this diagonal
-    first_factor: Float[Array, "d d"]  # of the inverse of all rows' scaled Gram matrix
-    envelope: Float[Array, "d d"]  # at least as large as each group's XᵀX
-    diagonal_envelope: Float[Array, " d"]  # the same, as a diagonal matrix
+    first_factor: Float[Array, "d d"]  # of the inverse of all rows' Gram matrix
+    units: Float[Array, " d"]  # `Packed.units`
     chance: Float[Array, ""]  # 1/√M, the size of T that sampling alone causes
 
     def start(self, form: Array) -> Float[Array, "d d"]:
-        """A factor of this form, whose variances are about 1."""
-        forms = [
-            jnp.zeros_like(self.first_factor),
-            jnp.diag(self.scalar_shape),
-            jnp.diag(self.varies.astype(self.chance.dtype)),
+        """A factor of this form, whose variances are about 1 for coefficients times `units`."""
+        shape = self.scalar_shape * self.units
+        forms = (
+            jnp.diag(ratio(shape, lax.stop_gradient(shape).max())),
+            jnp.diag(self.varies.astype(shape.dtype)),
             jnp.where(self.varies[:, None], self.first_factor, 0),
-        ]
-        return jnp.stack(forms)[form]
+        )
+        return _of_form(form, *forms)
+
+    def restrict(self, form: Array, factor: Float[Array, "d d"]) -> Float[Array, "d d"]:
+        """L, rebuilt from the parameters of its form, so that no other entry can drift."""
+        sizes, shape = jnp.where(self.varies, diagonal(factor), 0), self.scalar_shape
+        scalar = ratio(dot(sizes, shape), dot(shape, shape)) * shape
+        return _of_form(form, jnp.diag(scalar), jnp.diag(sizes), matmul(self.span, factor))
 
 
-def frame(
-    stats: Stats, data: Packed, varies: Array, inverse: Float[Array, "d d"], standardized: bool
-) -> Frame:
-    """`inverse` is that of all rows' XᵀX. For `standardized`, see `varying.prepare`."""
+def _of_form(form: Array, scalar: Array, apart: Array, full: Array) -> Array:
+    return jnp.stack([jnp.zeros_like(full), scalar, apart, full])[form]
+
+
+def frame(stats: Stats, data: Packed, varies: Array, null: Array, standardized: bool) -> Frame:
+    """`null` is that of the varying columns of all rows. For `standardized`, see `step.prepare`."""
     squares = jnp.where(varies, diagonal(total(stats).gram)[0], 1)
-    shape = jnp.where(varies, lax.rsqrt(squares) if standardized else 1, 0) * data.units
-    grams, inverse, norms = lax.stop_gradient((stats.gram, inverse, feature_norms(stats)))
-    scale = jnp.where(varies, 1 / norms, 0)
-    first_factor = _inverse_root((data.gram * jnp.outer(scale, scale))[None])[0]
-    # A trace is at least the largest eigenvalue.
-    largest = matmul(grams.reshape(len(grams), -1), inverse.ravel()).max()
-    largest_diagonal = dot(diagonal(grams), scale[None] ** 2).max()
+    scale = jnp.where(varies, 1 / feature_norms(stats), 0)
+    correlations = data.gram * jnp.outer(scale, scale)
+    # The ridge gives each direction that is left open a finite variance.
+    correlations += eps(scale.dtype) ** 0.5 * identity_like(correlations)
     return Frame(
         varies=varies,
-        scalar_shape=ratio(shape, lax.stop_gradient(shape).max()),
-        first_factor=first_factor,
-        envelope=largest * data.gram / jnp.outer(data.units, data.units),
-        diagonal_envelope=largest_diagonal * (norms / data.units) ** 2,
-        chance=lax.rsqrt(jnp.maximum(data.present.sum(dtype=norms.dtype), 1)),
+        span=jnp.where(varies[:, None] & varies[None], identity_like(null) - null, 0),
+        scalar_shape=jnp.where(varies, lax.rsqrt(squares) if standardized else 1, 0 * squares),
+        first_factor=_inverse_root(correlations[None])[0],
+        units=data.units,
+        chance=lax.rsqrt(jnp.maximum(data.present.sum(dtype=scale.dtype), 1)),
     )
 
 
 @one_at_a_time
-def _inverse_root(correlations: Float[Array, "d d"]) -> Float[Array, "d d"]:
-    """A factor of the inverse, roughly: it only starts the iteration."""
-    identity = identity_like(correlations)
-    factor = lax.linalg.cholesky(correlations + eps(identity.dtype) ** 0.5 * identity)
-    return solve_triangular(factor, identity, lower=True).T
+def _inverse_root(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """A factor of a generalized inverse."""
+    scale = ratio(1, jnp.sqrt(diagonal(matrix)))
+    vectors, values = lax.linalg.eigh(matrix * jnp.outer(scale, scale))
+    kept = values > rank_cutoff(matrix.dtype) * values[-1]
+    return scale[:, None] * vectors * ratio(1, jnp.sqrt(jnp.where(kept, values, 0)))[None]
+
+
+@one_at_a_time
+def _spectrum(matrix: Float[Array, "d d"]) -> tuple[Array, Array]:
+    return tuple(lax.linalg.eigh(matrix))
+
+
+@record
+class Scores:
+    """What the groups say about Σ."""
+
+    grams: Float[Array, "M d d"]  # the terms of P
+    each: Float[Array, "M d K"]  # the gradient of a group's log-likelihood in each center
+    memberships: Float[Array, "M K"]
+    jitter: Float[Array, ""]  # the squared step, in standard errors, that rounding can cause
+
+    @property
+    def weighted(self) -> Float[Array, "M d K"]:
+        """`each`, times the memberships."""
+        return self.each * self.memberships[:, None]
 
 
 def move_factor(
-    frame: Frame, form: Array, factor: Array, information: Array, scatter: Array, noise_var: Array
-) -> Float[Array, "d d"]:
-    """The next L, from P, Q and the least noise variance of any group.
+    frame: Frame, form: Array, factor: Array, scores: Scores, information: Array, newton: bool
+) -> tuple[Float[Array, "d d"], Float[Array, " d"]]:
+    """The change of L, and of all centers with it. `information` is P.
 
-    Each form is rebuilt from its own parameters, so that the step has no neutral direction. The
-    stretch multiplies a step that is 0 at the solution, and so needs no derivative.
+    Only the plain step, without `newton`, has a derivative: that of the gradient, which is 0 at
+    the solution and so is all that counts there.
     """
+    scatter = jnp.einsum("mik,mjk->ij", scores.weighted, scores.each, precision="highest")
+    gradient = matmul(scatter - information, factor)
+    factor, scores, information, scatter = lax.stop_gradient((factor, scores, information, scatter))
     kept = frame.varies[:, None] & frame.varies[None]
-    above = jnp.where(kept, information + 3 * scatter, 0)
-    below = jnp.where(kept, 3 * information + (scatter + scatter.T) / 2, 0)
+    below = jnp.where(kept, (3 * information + scatter) / 2, 0)
+    gap = jnp.where(kept, scatter - information, 0)
+    root, center_root = _inverse_root(jnp.stack([below, information]))
+    vectors, turns = (part[0] for part in _spectrum(matmul(root.T, matmul(gap, root))[None]))
+    inverse = matmul(root, root.T)
 
-    def damping(size: Array) -> Array:
+    def least(size: Array) -> Array:
         """For a T of this size, what keeps the stretched step within two thirds of L."""
-        return jnp.clip(1.5 * lax.stop_gradient(size), frame.chance, 1)
+        return jnp.clip(1.5 * jnp.abs(size), frame.chance, 1)
 
-    def stretch(sizes: Array, turn: Array, seen: Array) -> Array:
-        least = damping(jnp.abs(turn))
-        return sizes * (1 + turn + turn * (1 - least) / lax.stop_gradient(seen / noise_var + least))
+    def shortening(size: Array, seen: Array) -> Array:
+        return least(size) + (1 - least(size)) * seen
 
-    zero = jnp.zeros_like(factor[:1])
-    inverse = least_squares(Stats(below[None], zero, zero[:, 0], zero[:, 0] + jnp.inf)).inverse[0]
-    turn = matmul(inverse, above - below)
-    twice = matmul(turn, turn)
-    least = damping(jnp.abs((twice * twice.T).sum()) ** 0.25)
-    seen = lax.stop_gradient(matmul(factor.T, matmul(frame.envelope, factor)) / noise_var)
-    # The second term keeps rounding from making it indefinite.
-    seen += (least + eps(factor.dtype) ** 0.5 * jnp.trace(seen)) * identity_like(seen)
-    further = (1 - least) * matmul(matmul(turn, factor), invert(seen[None])[0][0])
-    full = matmul(inverse, matmul(above, factor)) + further
+    # The share of its deviation that a group can see, on average by what it weighs in P.
+    flat = scores.grams.reshape(len(scores.grams), -1)
+    weights = matmul(flat, inverse.ravel())
+    typical = matmul(ratio(weights, weights.sum()), flat).reshape(factor.shape)
+    seen, floor = matmul(factor.T, matmul(typical, factor)), least(jnp.abs(turns).max())
+    axes, shares = (part[0] for part in _spectrum(seen[None]))
+    stretch = matmul(axes / (floor + (1 - floor) * jnp.clip(shares, 0, 1))[None], axes.T)
 
-    above, below, sizes = diagonal(above), diagonal(below), diagonal(factor)
-    shape = frame.scalar_shape
-    scalar = ratio(dot(sizes, shape), dot(shape, shape)) * shape
-    growth = ratio(dot(above - below, shape**2), dot(below, shape**2))
-    scalar = stretch(scalar, growth, (frame.diagonal_envelope * scalar**2).max())
-    apart = stretch(sizes, ratio(above - below, below), frame.diagonal_envelope * sizes**2)
-    forms = [jnp.zeros_like(factor), jnp.diag(scalar), jnp.diag(jnp.where(below == 0, 0, apart))]
-    return jnp.stack([*forms, full])[form]
+    shape, gaps, belows = frame.scalar_shape, diagonal(gap), diagonal(below)
+    squares, seen = lax.stop_gradient(shape) ** 2, diagonal(seen)
+    apart = belows * shortening(ratio(gaps, belows), seen)
+    growth = ratio(dot(gaps, squares), dot(belows, squares))
+    together = dot(belows * shortening(growth, seen), squares)
+
+    def plain(gradient: Array) -> Array:
+        slopes = diagonal(gradient)
+        return _of_form(
+            form,
+            jnp.diag(shape * ratio(dot(slopes, shape), together)),
+            jnp.diag(ratio(slopes, apart)),
+            matmul(matmul(inverse, gradient), stretch),
+        )
+
+    if not newton:
+        return plain(gradient), jnp.zeros_like(shape)
+
+    # The curvature has a term P − Q. At a maximum that has no negative part; elsewhere its size
+    # stands in for it, so that a variance that should grow from near 0 is not drawn to 0.
+    image = matmul(below, matmul(root, vectors))
+    slack = _of_form(
+        form,
+        jnp.diag(jnp.sign(growth) * gaps),
+        jnp.diag(jnp.abs(gaps)),
+        matmul(image * jnp.abs(turns)[None], image.T),
+    )
+    # Far from the solution the curvature misleads, and gives way to that of the plain step. So it
+    # does where the gradient is mostly rounding, which would spin L about with no effect on Σ.
+    length = jnp.abs((gradient * plain(gradient)).sum())
+    far = jnp.sqrt(jnp.maximum(length * frame.chance**2, ratio(scores.jitter, length)).clip(max=1))
+    bend, follow = _curvature(scores, matmul(center_root, center_root.T), far)
+
+    def widening(change: Array) -> Array:
+        half = matmul(change, factor.T)
+        return half + half.T
+
+    def curvature(change: Array) -> Array:
+        half = bend(widening(change))
+        return matmul(half + half.T, factor) + (1 - far) * matmul(slack, change)
+
+    change = _conjugate_gradients(curvature, plain, far, gradient)
+    return change, follow(widening(change))
+
+
+def _curvature(
+    scores: Scores, center_covariance: Array, far: Array
+) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    """For a change of Σ: minus the Hessian's product with it, and how the best centers shift.
+
+    The Hessian is that at fixed memberships. Its part that can turn it upward fades with `far`.
+    """
+    grams, size = scores.grams, len(center_covariance)
+    kept = 1 - far / 2
+    # One side is made dimensionless, as fourth powers of the units could overflow.
+    scale = jnp.sqrt(diagonal(center_covariance))
+    units = ratio(1, scale)
+    weighted, each = (part * scale[None, :, None] for part in (scores.weighted, scores.each))
+    moments = (
+        kept * matmul(weighted, each.mT) - (1 - far) / 2 * grams * jnp.outer(scale, scale)[None]
+    )
+    flat = grams.reshape(len(grams), -1)
+    cross = matmul(flat.T, weighted.sum(-1)).reshape(size, -1)
+    if size <= _LARGEST_SUMMED:
+        summed = matmul(flat.T, moments.reshape(flat.shape)).reshape((size,) * 4)
+
+    def follow(change: Array) -> Array:
+        return -matvec(center_covariance, matvec(cross, (change * units[None]).ravel()))
+
+    def bend(change: Array) -> Array:
+        scaled = change * units[None]
+        if size <= _LARGEST_SUMMED:
+            fixed = (summed * scaled[None, :, :, None]).sum((1, 2))
+        else:
+            turned = jnp.einsum("mij,jk->mik", grams, scaled, precision="highest")
+            fixed = jnp.einsum("mik,mkl->il", turned, moments, precision="highest")
+        return (fixed + kept * matmul(follow(change), cross).reshape(size, size)) * units[None]
+
+    return bend, follow
+
+
+def _conjugate_gradients(
+    curvature: Callable[[Array], Array], plain: Callable[[Array], Array], damping: Array, rhs: Array
+) -> Array:
+    """Roughly solve `(curvature + damping·plain⁻¹)(x) = rhs`, with `plain` as preconditioner."""
+
+    def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, x, residual, direction, image, size, _ = carry
+        pushed = curvature(direction) + damping * image  # `image` is plain⁻¹(direction)
+        bent, usual = (direction * pushed).sum(), (direction * image).sum()
+        # Where the likelihood is not curved downward, go as far as the plain step would, and stop.
+        concave = bent > damping / 2 * usual
+        length = ratio(size, jnp.where(concave, bent, usual))
+        residual -= length * pushed
+        following = plain(residual)
+        left = (residual * following).sum()
+        turn, going = ratio(left, size), concave & (left > _RESIDUAL**2 * whole)
+        x += length * direction
+        return (
+            count + 1,
+            x,
+            residual,
+            following + turn * direction,
+            residual + turn * image,
+            left,
+            going,
+        )
+
+    first = plain(rhs)
+    whole = (rhs * first).sum()
+    start = jnp.int32(0), jnp.zeros_like(rhs), rhs, first, rhs, whole, jnp.array(True)
+    return lax.while_loop(lambda c: c[-1] & (c[0] < _MOST_PRODUCTS), advance, start)[1]

@@ -10,10 +10,11 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from crucjax.core.population import Population
 from crucjax.core.stats import Stats
-from crucjax.core.status import worst
+from crucjax.core.status import Status, flag, worst
 from crucjax.iterate.fixed_point import Run, fixed_point
 from crucjax.iterate.squarem import Point, improvement, unscored
 from crucjax.jaxutil import checks
+from crucjax.jaxutil.arrays import eps, identity_like, matvec
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import record, select
 from crucjax.linalg.partial_out import subtract
@@ -52,14 +53,14 @@ class MixedFit(EMFit):
     covariance: Float[Array, "d d"]
     group_noise_var: Float[Array, " M"]
     noise_dispersion: Float[Array, ""]
+    # It holds a factor of Σ, which keeps the small variances that Σ loses beside a huge one.
+    _model: Population = dataclasses.field(repr=False)
 
     # Each round cuts the error of a group's noise variance to at most d/(ν + n) of what it was.
     _noise_rounds = 20
 
     def _population(self, stats: Stats) -> Population:
-        return Population(
-            self.centers, self.proportions, self.covariance, self.noise_var, self.noise_dispersion
-        )
+        return dataclasses.replace(self._model, centers=self.centers)
 
 
 def mixed(
@@ -120,7 +121,7 @@ def run_mixed(stats: Stats, plan: Plan, variant: Variant) -> MixedFit:
     n_parameters = variant.n_parameters(problem.data.dimensions, state.mixture.alive.sum())
     return MixedFit(
         coef=coef,
-        status=worst(status, run.state.status, empty),
+        status=worst(status, run.state.status, empty, _rounding_status(problem, population, coef)),
         n_steps=run.n_steps,
         centers=jnp.where(state.mixture.alive[:, None], population.centers, 0),
         labels=labels,
@@ -133,8 +134,21 @@ def run_mixed(stats: Stats, plan: Plan, variant: Variant) -> MixedFit:
         covariance=population.covariance,
         group_noise_var=population.noise_var * jnp.exp(state.log_ratios),
         noise_dispersion=population.noise_dispersion,
+        _model=population,
         **criteria(log_likelihood, n_parameters, memberships.T, problem.data.present),
     )
+
+
+def _rounding_status(problem: Problem, population: Population, coef: Array) -> Array:
+    """Report a noise that is lost in the rounding of `yᵀy`, unless the rows are fitted exactly.
+
+    `Xᵀy` keeps twice the digits, so it still shows whether `coef` misses the groups' own fits.
+    """
+    data, rows, rounding = problem.data, problem.rows, eps(coef.dtype)
+    lost = population.noise_var * data.count < 20 * rounding * data.energy
+    misfit = ((rows.target - matvec(rows.root, coef - rows.origin[None])) ** 2).sum()
+    exact = misfit <= rounding**1.5 * data.energy + data.jitter * data.inflation
+    return flag(lost & ~exact, Status.ILL_CONDITIONED)
 
 
 def _fit(
@@ -173,7 +187,8 @@ def _search(
         def restart() -> Run[Point[State]]:
             model = best.state.state.population(problem, variant)
             variances = model.noise_var * jnp.exp(best.state.state.log_ratios)
-            seen = integrate(problem.rows, model.covariance, variances).stats
+            marginal = integrate(problem.rows, model.factor, variances)
+            seen = marginal.sums(identity_like(model.factor))
             seen = select(turn == min(2, n_trials - 1), subtract(stats, origin), seen)
             data = pack(seen, plan.common)
             rough = dataclasses.replace(plan, key=jax.random.fold_in(plan.key, turn), stop=loose)

@@ -8,11 +8,12 @@ from jaxtyping import Array, Float
 
 from crucjax.core.population import Population
 from crucjax.core.stats import Stats
-from crucjax.jaxutil.arrays import diagonal, dot, eps, identity_like, inner, matmul, matvec, ratio
-from crucjax.jaxutil.batching import in_parts_if_huge, largest_of_lanes
+from crucjax.jaxutil.arrays import dot, eps, inner, matmul, matvec, ratio
+from crucjax.jaxutil.batching import in_parts_if_huge
 from crucjax.jaxutil.pytrees import record
-from crucjax.linalg.gauss_jordan import invert
-from crucjax.linalg.partial_out import Columns, Joint, joint_least_squares, keep_columns
+from crucjax.linalg.partial_out import keep_columns
+from crucjax.linalg.whiten import Whitening, whiten
+from crucjax.methods.mixed.basis import Basis
 from crucjax.methods.mixed.sqrt_stats import Reduced
 from crucjax.methods.mixture.state import posterior
 
@@ -21,63 +22,48 @@ from crucjax.methods.mixture.state import posterior
 class Marginal:
     """The groups' rows with their deviations from the center integrated out.
 
-    In units of each group's noise, `target ~ N(root·μ, S)`, with `S = I + root·Σ·rootᵀ`.
+    In units of each group's noise, `target ~ N(root·μ, S)`, with `S = I + K·Kᵀ` and `K = root·L`.
+    Neither S nor Σ is formed: either would round the noise away beside a large variance.
     """
 
-    scale: Float[Array, " M"]  # from the reduced rows to these units
-    weighted_root: Float[Array, "M d d"]  # S⁻¹·root
-    weighted_target: Float[Array, "M d"]
-    stats: Stats  # the sums of generalized least squares; `count` is the rank
-    leverage: Float[Array, " M"]  # how many of its d coefficients a group in effect fits itself
-    conditioning: Float[Array, " M"]  # the trace of S
+    root: Float[Array, "M d d"]
+    target: Float[Array, "M d"]
+    rank: Float[Array, " M"]
+    white: Whitening
+    conditioning: Float[Array, " M"]  # by how much the whitening magnifies rounding
     constant: Float[Array, " M"]  # the rest of −2·log-likelihood
 
-    def scores(self, shifts: Float[Array, "K d"]) -> Float[Array, "K M"]:
-        """The log-likelihood of each center, less a term that is the same for all centers."""
-        squares = (shifts[:, :, None] * shifts[:, None, :]).reshape(len(shifts), -1)
-        gram = self.stats.gram.reshape(self.stats.n_groups, -1)
-        linear = matmul(shifts, self.stats.moment.T) - self.stats.energy[None] / 2
-        return linear - matmul(squares, gram.T) / 2
-
-    def pool(self, memberships: Float[Array, "K M"]) -> Stats:
-        """The clusters' sums."""
-        stats = self.stats
-        gram = matmul(memberships, stats.gram.reshape(stats.n_groups, -1))
-        rest = (matmul(memberships, leaf) for leaf in (stats.moment, stats.energy, stats.count))
-        return Stats(gram.reshape(-1, *stats.gram.shape[1:]), *rest)
-
-    def misfit(self, shifts: Float[Array, "M d"]) -> Float[Array, "M d"]:
-        """The reduced residuals that the posterior mean leaves, given each group's prior mean."""
-        return self.weighted_target - matvec(self.weighted_root, shifts)
+    def sums(self, basis: Float[Array, "d d"]) -> Stats:
+        """Those of generalized least squares for z, where `μ = basis·z`; `count` is the rank."""
+        root = lax.optimization_barrier(matmul(self.white.matrix, times(self.root, basis)))
+        target = matvec(self.white.matrix, self.target)
+        return Stats(matmul(root.mT, root), matvec(root.mT, target), dot(target, target), self.rank)
 
 
-def integrate(rows: Reduced, covariance: Array, variances: Float[Array, " M"]) -> Marginal:
-    """Integrate out deviations with this covariance, given each group's noise variance."""
+def times(stack: Float[Array, "M i j"], matrix: Float[Array, "j k"]) -> Float[Array, "M i k"]:
+    """Each of a stack times one matrix. XLA would work a fused product out anew for each use."""
+    return lax.optimization_barrier(
+        matmul(stack, jnp.broadcast_to(matrix, (len(stack), *matrix.shape)))
+    )
+
+
+def integrate(rows: Reduced, factor: Array, variances: Float[Array, " M"]) -> Marginal:
+    """Integrate out deviations whose covariance has this factor, given each group's noise."""
     parts = rows.root, rows.target, rows.rss, rows.count, rows.rank, variances
-    return in_parts_if_huge(functools.partial(_integrate, covariance), parts)
+    return in_parts_if_huge(functools.partial(_integrate, factor), parts)
 
 
-def _integrate(covariance: Array, parts: tuple[Array, ...]) -> Marginal:
+def _integrate(factor: Array, parts: tuple[Array, ...]) -> Marginal:
     root, target, rss, count, rank, variances = parts
     scale = lax.rsqrt(variances)
     root, target = root * scale[:, None, None], target * scale[:, None]
-    spread = matmul(matmul(root, covariance), root.mT)
-    # Rounding in a large, singular `spread` must not make S indefinite.
-    bound = matvec(jnp.abs(root), jnp.sqrt(diagonal(covariance))[None]) ** 2
-    margin = 1 + 2 * eps(root.dtype) * lax.stop_gradient(bound)
-    inverse, logdet = invert(spread + margin[:, None, :] * identity_like(spread))
-
-    weighted_root, weighted_target = matmul(inverse, root), matvec(inverse, target)
-    gram, moment = matmul(root.mT, weighted_root), matvec(root.mT, weighted_target)
-    return Marginal(
-        scale=scale,
-        weighted_root=weighted_root,
-        weighted_target=weighted_target,
-        stats=Stats(gram, moment, dot(target, weighted_target), rank),
-        leverage=inner(inverse, spread),
-        conditioning=1 + bound.sum(1),
-        constant=rss / variances + logdet + count * jnp.log(2 * jnp.pi * variances),
-    )
+    white = whiten(times(root, factor))
+    # The trace of S, were nothing to cancel in K. While that is mild, `whiten` may form S.
+    sizes = jnp.sqrt(lax.stop_gradient(dot(factor, factor)))
+    trace = 1 + (matvec(jnp.abs(lax.stop_gradient(root)), sizes[None]) ** 2).sum(1)
+    conditioning = jnp.maximum(jnp.sqrt(trace), jnp.minimum(trace, eps(root.dtype) ** (-1 / 3)))
+    constant = rss / variances + white.logdet + count * jnp.log(2 * jnp.pi * variances)
+    return Marginal(root, target, rank, white, conditioning, constant)
 
 
 @record
@@ -85,23 +71,41 @@ class Belief:
     """The posterior of every group under one population."""
 
     marginal: Marginal
+    residuals: Float[Array, "M d K"]  # whitened, about each center
     memberships: Float[Array, "K M"]
     variances: Float[Array, " M"]
-    coef: Float[Array, "M d"]
     log_likelihood: Float[Array, ""]
+
+    @property
+    def mean_residuals(self) -> Float[Array, "M d"]:
+        """The whitened residuals about each group's expected center."""
+        return dot(self.residuals, self.memberships.T[:, None])
 
 
 def believe(rows: Reduced, population: Population, variances: Float[Array, " M"]) -> Belief:
     """The E-step, given each group's noise variance."""
-    marginal = integrate(rows, population.covariance, variances)
+    marginal = integrate(rows, population.factor, variances)
     shifts = population.centers - rows.origin[None]
-    memberships, evidence = posterior(population.proportions, marginal.scores(shifts))
-    means = matmul(memberships.T, shifts)
-    pull = matvec(rows.root.mT, marginal.misfit(means) * marginal.scale[:, None])
-    coef = rows.origin[None] + means + matmul(pull, population.covariance)
+    residuals = marginal.target[..., None] - times(marginal.root, shifts.T)
+    residuals = lax.optimization_barrier(matmul(marginal.white.matrix, residuals))
+    memberships, evidence = posterior(population.proportions, -(residuals**2).sum(1).T / 2)
     cost = _noise_cost(population, variances, rows.count)
     log_likelihood = (evidence - marginal.constant / 2 - cost).sum()
-    return Belief(marginal, memberships, variances, coef, log_likelihood)
+    return Belief(marginal, residuals, memberships, variances, log_likelihood)
+
+
+def posterior_means(rows: Reduced, population: Population, belief: Belief) -> Float[Array, "M d"]:
+    """Each group's expected coefficients."""
+    marginal, white, residuals = belief.marginal, belief.marginal.white, belief.mean_residuals
+
+    def deviation(residuals: Array) -> Array:
+        return matmul(matvec(white.loadings.mT, residuals), population.factor.T)
+
+    shifts = matmul(belief.memberships.T, population.centers - rows.origin[None])
+    shifts += deviation(residuals)
+    # A large L magnifies the rounding in that. What it leaves of the rows shows by how much.
+    slip = marginal.target - matvec(marginal.root, shifts) - matvec(white.matrix.mT, residuals)
+    return rows.origin[None] + shifts + lax.stop_gradient(deviation(matvec(white.matrix, slip)))
 
 
 def _noise_cost(population: Population, variances: Array, count: Array) -> Float[Array, " M"]:
@@ -117,40 +121,12 @@ def _noise_cost(population: Population, variances: Array, count: Array) -> Float
     return jnp.log(narrowing) / 2 + shapes + ratio(gap - jnp.log1p(gap), prior)
 
 
-def doubt(memberships: Float[Array, "K M"], shifts: Float[Array, "K d"]) -> Float[Array, "M d d"]:
-    """The covariance of each group's center, which comes of not knowing its cluster."""
-    means = matmul(memberships.T, shifts)
-    squares = (shifts[:, :, None] * shifts[:, None, :]).reshape(len(shifts), -1)
-    second = matmul(memberships.T, squares).reshape(*means.shape, -1)
-    certain = (memberships.max(0) == 1)[:, None, None]  # then the difference would be all rounding
-    return jnp.where(certain, 0, second - means[:, :, None] * means[:, None, :])
-
-
-def expected_errors(
-    rows: Reduced, belief: Belief, shifts: Float[Array, "K d"]
-) -> tuple[Float[Array, " M"], Float[Array, "d d"]]:
-    """Under these centers: each group's expected squared error, and the scatter of the scores.
-
-    The log-likelihood's gradient in Σ is half of that scatter less the sum of the marginal Grams.
-    """
-    marginal = belief.marginal
-    misfit = marginal.misfit(matmul(belief.memberships.T, shifts))
-    pull = matvec(rows.root.mT, misfit * marginal.scale[:, None])
-    errors, scatter = dot(misfit, misfit) + marginal.leverage, matmul(pull.T, pull)
-
-    def of_doubt(memberships: Array, weighted_root: Array, gram: Array) -> tuple[Array, Array]:
-        unsure = doubt(memberships.T, shifts)
-        return inner(matmul(weighted_root, unsure), weighted_root), matmul(unsure, gram)
-
-    def with_doubt() -> tuple[Array, Array]:
-        gram, size = marginal.stats.gram, shifts.shape[1]
-        more, left = in_parts_if_huge(of_doubt, belief.memberships.T, marginal.weighted_root, gram)
-        return errors + more, scatter + matmul(gram.reshape(-1, size).T, left.reshape(-1, size))
-
-    if len(shifts) > 1:
-        unsure = largest_of_lanes((belief.memberships.max(0) != 1).any())
-        errors, scatter = lax.cond(unsure, with_doubt, lambda: (errors, scatter))
-    return rows.rss + belief.variances * errors, scatter
+def expected_errors(rows: Reduced, belief: Belief) -> Float[Array, " M"]:
+    """Each group's expected squared error."""
+    white = belief.marginal.white
+    misfits = (lax.optimization_barrier(matmul(white.matrix.mT, belief.residuals)) ** 2).sum(1)
+    leverage = inner(white.loadings, white.loadings)
+    return rows.rss + belief.variances * (dot(misfits, belief.memberships.T) + leverage)
 
 
 def group_variances(population: Population, errors: Array, count: Array) -> Float[Array, " M"]:
@@ -159,19 +135,20 @@ def group_variances(population: Population, errors: Array, count: Array) -> Floa
     return (population.noise_var + dispersion * errors) / (1 + dispersion * count)
 
 
-def fit_centers(rows: Reduced, belief: Belief, common: Columns) -> tuple[Joint, Stats]:
-    """Generalized least squares for the centers' shifts from the origin, and the clusters' sums."""
-    has_column = matmul(belief.memberships, rows.has_column.astype(rows.root.dtype)) != 0
-    clusters = keep_columns(belief.marginal.pool(belief.memberships), has_column)
-    return joint_least_squares(clusters, common), clusters
+def pool(rows: Reduced, sums: Stats, memberships: Float[Array, "K M"], basis: Basis) -> Stats:
+    """The clusters' sums, less the rounding in features that none of a cluster's groups has."""
+    gram = matmul(memberships, sums.gram.reshape(sums.n_groups, -1))
+    rest = (matmul(memberships, leaf) for leaf in (sums.moment, sums.energy, sums.count))
+    columns = matmul(memberships, rows.has_column.astype(sums.dtype))
+    has_column = matmul(columns, jnp.abs(basis.matrix)) != 0
+    return keep_columns(Stats(gram.reshape(-1, *sums.gram.shape[1:]), *rest), has_column)
 
 
 def infer(rows: Reduced, population: Population, n_rounds: int) -> Belief:
     """The E-step for groups whose noise variances are not known yet: alternate to find them."""
 
     def update(variances: Array, _: None) -> tuple[Array, None]:
-        belief = believe(rows, population, variances)
-        errors = expected_errors(rows, belief, population.centers - rows.origin[None])[0]
+        errors = expected_errors(rows, believe(rows, population, variances))
         return group_variances(population, errors, rows.count), None
 
     def settle(variances: Array) -> Array:

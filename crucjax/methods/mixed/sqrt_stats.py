@@ -29,6 +29,7 @@ class Reduced:
     rank: Float[Array, " M"]
     has_column: Bool[Array, "M d"]
     origin: Float[Array, " d"]
+    typical_norms: Float[Array, " d"]  # of the features in one group
 
     @property
     def freedom(self) -> Float[Array, " M"]:
@@ -42,8 +43,19 @@ def reduce(stats: Stats, origin: Float[Array, " d"]) -> Reduced:
     has_column = squares != 0
     norms = jnp.where(has_column, jnp.sqrt(squares), feature_norms(stats)[None])
     reduce_part = functools.partial(_reduce, origin, has_column.any(0, keepdims=True))
-    root, target, rss, rank = in_parts_if_huge(reduce_part, stats, norms)
-    return Reduced(root, target, rss, stats.count, rank, has_column, origin)
+    root, target, rss, rank, rounding = in_parts_if_huge(reduce_part, stats, norms)
+    # An error that rounding could have caused is none. But if the groups' errors together stand
+    # out from it, to drop the small ones would bias the noise.
+    real = (rss.sum() > rounding.sum()) & (stats.count > rank)
+    rss = jnp.where(rss <= jnp.where(real, 0, rounding), 0, rss)
+    typical_norms = feature_norms(stats) / stats.n_groups**0.5
+    return Reduced(root, target, rss, stats.count, rank, has_column, origin, typical_norms)
+
+
+def square_root(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """An L with `L·Lᵀ = matrix`, differentiable while the rank stays the same."""
+    zeros = jnp.zeros_like(matrix[:1])
+    return reduce(Stats(matrix[None], zeros, zeros[:, 0], zeros[:, 0]), zeros[0]).root[0].T
 
 
 def _reduce(origin: Array, used: Array, stats: Stats, norms: Array) -> tuple[Array, ...]:
@@ -63,7 +75,6 @@ def _reduce(origin: Array, used: Array, stats: Stats, norms: Array) -> tuple[Arr
 
     rss = shifted.energy - dot(target, target)
     size = rounding_scale(stats, origin) + (matvec(whiten.mT, target) ** 2).sum(1)
-    rss = jnp.where(rss <= 4 * rounding * size, 0, rss)
 
     # A change of X can give Xᵀy a part outside the span. Rows of negligible weight, with a target
     # that is 0 but for its derivative, stand in the unused places and carry that part.
@@ -72,4 +83,4 @@ def _reduce(origin: Array, used: Array, stats: Stats, norms: Array) -> tuple[Arr
     target = jnp.where(spare, (outside - lax.stop_gradient(outside)) / rounding, target)
     root = jnp.where(spare[:, :, None], rounding * vectors.mT, root)
     root *= jnp.where(used, norms, 0)[:, None, :]
-    return root, target, rss, kept.sum(1).astype(stats.dtype)
+    return root, target, rss, kept.sum(1).astype(stats.dtype), 4 * rounding * size

@@ -16,12 +16,13 @@ from crucjax.iterate import squarem
 from crucjax.iterate.fixed_point import Run, Stopping
 from crucjax.iterate.squarem import Point
 from crucjax.jaxutil.arrays import dot, eps, matmul, matvec, ratio
-from crucjax.jaxutil.pytrees import record
+from crucjax.jaxutil.pytrees import join, record
 from crucjax.linalg.lstsq import least_squares
-from crucjax.linalg.partial_out import Columns, column_mask, joint_least_squares
-from crucjax.methods.mixed.covariance import Covariance, Frame, frame, move_factor
+from crucjax.linalg.partial_out import Columns, column_mask, joint_least_squares, keep_columns
+from crucjax.methods.mixed.basis import basis_for
+from crucjax.methods.mixed.covariance import Covariance, Frame, Scores, frame, move_factor
 from crucjax.methods.mixed.e_step import outcome, tally
-from crucjax.methods.mixed.posterior import group_variances
+from crucjax.methods.mixed.posterior import group_variances, pool, times
 from crucjax.methods.mixed.sqrt_stats import Reduced, reduce
 from crucjax.methods.mixture.criteria import Dimensions
 from crucjax.methods.mixture.excess_error import Packed, pack
@@ -70,9 +71,9 @@ def prepare(stats: Stats, common: Columns, *, standardized: bool = False) -> Pro
     data, whole = pack(stats, common), total(stats)
     rows = reduce(stats, data.origin)
     varies = ~column_mask(common, stats.n_features) & rows.has_column.any(0)
-    overall = least_squares(whole)
-    fixed = frame(stats, data, varies, overall.inverse[0], standardized)
-    return Problem(data, rows, whole.gram[0], fixed, overall.null[0], *_noise_prior(rows))
+    null, varying_null = least_squares(join(whole, keep_columns(whole, varies[None]))).null
+    fixed = frame(stats, data, varies, varying_null, standardized)
+    return Problem(data, rows, whole.gram[0], fixed, null, *_noise_prior(rows))
 
 
 def _noise_prior(rows: Reduced) -> tuple[Array, Array]:
@@ -106,7 +107,7 @@ class State:
         return Population(
             centers=self.mixture.centers(data),
             proportions=self.mixture.proportions,
-            covariance=matmul(factor, factor.T),
+            factor=factor,
             noise_var=self.mixture.noise_var(data),
             noise_dispersion=jnp.where(variant.group_noise, problem.noise_dispersion, 0),
         )
@@ -150,6 +151,9 @@ def _start(
     data, rows = problem.data, problem.rows
     excess = jnp.maximum(excess, data.floor)
     noise_var = (data.rss + (data.rss + excess) / data.count / 2) / (rows.freedom.sum() + 1)
+    # Groups that lie very far apart must not drown the noise that their own fits show.
+    own = 16 * problem.own_noise_var
+    noise_var = jnp.where(own > 0, jnp.minimum(noise_var, own), noise_var)
     noise_var = jnp.where(
         variant.covariance == Covariance.NONE, (data.rss + excess) / data.count, noise_var
     )
@@ -165,48 +169,57 @@ def descend(
     problem: Problem, variant: Variant, run: Run[Point[State]], stop: Stopping
 ) -> Run[Point[State]]:
     """Accelerated steps from `run`. The objective is minus the log-likelihood."""
-    return squarem.descend(functools.partial(_step, problem, variant), run, stop)
+    step = functools.partial(_step, problem, variant, newton=True)
+    return squarem.descend(step, run, stop, may_overshoot=True)
 
 
 def update(params: tuple[Problem, Variant], state: State) -> State:
-    """One step, for `fixed_point`."""
-    return _step(*params, state)[0].state
+    """A step with the same fixed points and a cheap derivative, for `fixed_point`."""
+    return _step(*params, state, newton=False)[0].state
 
 
-def _step(problem: Problem, variant: Variant, state: State) -> tuple[Point[State], Array]:
+def _step(
+    problem: Problem, variant: Variant, state: State, *, newton: bool
+) -> tuple[Point[State], Array]:
     data, rows, old = problem.data, problem.rows, state.population(problem, variant)
-    errors, sums = tally(rows, old, state.log_ratios)
-    shifts = joint_least_squares(sums.clusters, data.common)
+    frame, form, basis = problem.frame, variant.covariance, basis_for(rows, old)
+    groups, whole = tally(rows, old, state.log_ratios, basis)
+    sums, errors = groups.sums, groups.errors
+    clusters = pool(rows, sums, groups.memberships.T, basis)
+    shifts = joint_least_squares(clusters, data.common)
 
-    units = data.units[:, None] * data.units[None]
-    information, scatter = sums.pooled.gram.sum(0) / units, sums.scatter / units
-    least_noise = old.noise_var * jnp.exp(state.log_ratios.min())
-    factor = move_factor(
-        problem.frame, variant.covariance, state.scaled_factor, information, scatter, least_noise
-    )
+    each = sums.moment[..., None] - times(sums.gram, shifts.coef.T)
+    rounding, information = eps(sums.dtype), clusters.gram.sum(0)
+    jitter = data.jitter / old.noise_var + (4 * rounding) ** 2 * whole.blur
+    scores = Scores(sums.gram, each, groups.memberships, jitter)
+    before = matmul(basis.inverse, old.factor)
+    turned, follow = move_factor(frame, form, before, scores, information, newton)
+    factor = frame.restrict(form, old.factor + matmul(basis.matrix, turned))
 
     noise_var = _noise_var(problem, old, errors)
     variances = group_variances(dataclasses.replace(old, noise_var=noise_var), errors, rows.count)
 
-    centers = rows.origin[None] + shifts.coef
-    sizes = jnp.where(data.present.any(), sums.sizes, jnp.abs(old.proportions))
+    centers = basis.coefficients(shifts.coef + follow[None])
+    centers = rows.origin[None] + jnp.where(
+        frame.varies[None], matmul(centers, frame.span), centers
+    )
+    sizes = jnp.where(data.present.any(), whole.sizes, jnp.abs(old.proportions))
     noise = jnp.sqrt(noise_var * data.count / data.spread)
     following = State(
         Mixture(centers * data.units[None], sizes / sizes.sum(), noise),
-        factor,
+        factor * data.units[:, None],
         jnp.log(variances / noise_var) / (2 * len(errors) ** 0.5),
     )
 
     # The step's squared length in standard errors, less what rounding can cause, for each
     # coefficient of each group.
-    moved, rounding = centers - old.centers, eps(centers.dtype)
-    length = dot(moved, matvec(sums.clusters.gram, moved)).sum()
-    length += _squared_step(problem, information, state.scaled_factor, factor)
+    moved = basis.coordinates(centers - old.centers)
+    length = dot(moved, matvec(clusters.gram, moved)).sum()
+    length += _squared_step(problem, information, before, before + turned)
     length += dot(rows.count, (jnp.log(variances / old.noise_var) - state.log_ratios) ** 2) / 2
-    length -= data.jitter / noise_var + shifts.jitter(sums.clusters)
-    length -= (4 * rounding) ** 2 * sums.blur
+    length -= jitter + shifts.jitter(clusters)
     change = jnp.sqrt(jnp.maximum(length, 0) / jnp.maximum(rows.rank.sum(), 1))
-    point = Point(following, -sums.log_likelihood, 2 * rounding * sums.magnitude, shifts.status)
+    point = Point(following, -whole.log_likelihood, 2 * rounding * whole.magnitude, shifts.status)
     return point, change
 
 

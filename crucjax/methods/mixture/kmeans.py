@@ -64,8 +64,8 @@ def kmeans(
 ) -> KMeansFit:
     """Give each group to the center with the least squared error, refit, and repeat (KM).
 
-    The arguments are those of `em`. With `refine` and no `common` columns, a stalled alternation
-    also moves single groups, where refitting both clusters lowers the error.
+    The arguments are those of `em`. With `refine`, a stalled alternation also moves single groups,
+    until no such move lowers the error; and where the starts disagree, the search goes on longer.
     Gradients hold the labels fixed.
     """
     plan = make_plan(

@@ -16,7 +16,7 @@ from crucjax.jaxutil.arrays import matmul
 from crucjax.jaxutil.pytrees import record, take
 from crucjax.methods.mixed import step
 from crucjax.methods.mixed.covariance import Covariance
-from crucjax.methods.mixed.posterior import infer
+from crucjax.methods.mixed.posterior import infer, posterior_means
 from crucjax.methods.mixed.sqrt_stats import reduce
 from crucjax.methods.mixed.step import Variant
 from crucjax.methods.neighbors.knn import nearest
@@ -62,4 +62,5 @@ def _shrunken(known: Stats, stats: Stats) -> Float[Array, "M d"]:
     # Any Σ near the best one ranks the neighbors about as well, so a loose fit is enough.
     stop = Stopping(jnp.array(1e-4, known.dtype), jnp.int32(200))
     state = step.descend(problem, variant, unscored(state), stop).state.state
-    return infer(reduce(stats, origin), state.population(problem, variant), 0).coef
+    rows, population = reduce(stats, origin), state.population(problem, variant)
+    return posterior_means(rows, population, infer(rows, population, 0))

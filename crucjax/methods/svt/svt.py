@@ -22,6 +22,7 @@ from crucjax.jaxutil.arrays import dot, eps, matmul, matvec, ratio
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import record, select
 from crucjax.linalg.lstsq import degrees_of_freedom, least_squares, residual_sse
+from crucjax.methods.mixed.sqrt_stats import square_root
 from crucjax.methods.svt.ellipsoid import Ellipsoid, ellipsoid, project
 from crucjax.methods.svt.threshold import shrink
 
@@ -47,7 +48,8 @@ class SVTFit(Fit):
         shares, noise_var = shares_of_groups(stats), noise_var_from(stats, self.max_sse)
         mean = matmul(shares[None], self.coef)
         covariance = matmul((self.coef - mean).T, shares[:, None] * (self.coef - mean))
-        return Population(mean, jnp.ones(1, stats.dtype), covariance, noise_var, 0 * noise_var)
+        factor = square_root(covariance)
+        return Population(mean, jnp.ones(1, stats.dtype), factor, noise_var, 0 * noise_var)
 
 
 def svt(
