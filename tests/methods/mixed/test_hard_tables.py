@@ -14,10 +14,11 @@ KEY, M = jax.random.key(0), 40
 FAR = [([1, 0, 0], 0), ([0, 1, 0], 0), ([0, 1, 0], 3), ([-3, 1, 0], 3), ([1, 1, -1], 3)]
 
 
-def draw(seed, direction=(0, 0, 0), mean=0, spread=1e6, odd_rows=0):
+def draw(seed, direction=(0, 0, 0), mean=0, spread=1e6, odd_rows=0, n_clusters=1):
     rng = np.random.default_rng(seed)
     coef = [0, 1, 0.5] + rng.normal(size=(M, 3)) * [2, 0.5, 0]
     coef += spread * np.outer(rng.normal(size=M), direction)
+    coef[:, 2] += 20 * (np.arange(M) % n_clusters)
     if odd_rows:
         coef[0] = 6, 3, 0.5
     xs = [rng.normal([1, mean, 0], [0, 1, 1], (n, 3)) for n in [odd_rows or 12] + [12] * (M - 1)]
@@ -44,12 +45,12 @@ def by_qr(rows, center, factor, noise_var):
 @pytest.mark.parametrize(("direction", "mean"), FAR)
 def test_groups_far_apart_are_fitted_like_those_less_so(direction, mean, n_clusters):
     for seed in range(3):
-        far, near = (draw(seed, direction, mean, spread)[1] for spread in (1e6, 1e3))
+        far, near = (draw(seed, direction, mean, spread, 0, n_clusters)[1] for spread in (1e6, 1e3))
         fit, expected = (cj.mixed(KEY, stats, n_clusters) for stats in (far, near))
         assert fit.status == 0 and fit.n_steps < 300
-        assert fit.noise_var == pytest.approx(expected.noise_var, rel=0.02)
+        assert fit.noise_var == pytest.approx(float(expected.noise_var), rel=0.02)
         pulls = [f.coef - cj.individual(s).coef for f, s in ((fit, far), (expected, near))]
-        assert_close(*pulls, 0.05 if n_clusters == 1 else 0.5)
+        assert_close(*pulls, 0.05)
 
 
 @pytest.mark.parametrize(("direction", "mean"), FAR)
