@@ -12,6 +12,7 @@ conjugate gradients on the true curvature, in which the centers follow L.
 
 import enum
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -99,7 +100,7 @@ def _inverse_root(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
 
 @one_at_a_time
 def _spectrum(matrix: Float[Array, "d d"]) -> tuple[Array, Array]:
-    return tuple(lax.linalg.eigh(matrix))
+    return lax.linalg.eigh(matrix)
 
 
 @record
@@ -260,5 +261,5 @@ def _conjugate_gradients(
 
     first = plain(rhs)
     whole = (rhs * first).sum()
-    start = jnp.int32(0), jnp.zeros_like(rhs), rhs, first, rhs, whole, jnp.array(True)
+    start: Any = jnp.int32(0), jnp.zeros_like(rhs), rhs, first, rhs, whole, jnp.array(True)
     return lax.while_loop(lambda c: c[-1] & (c[0] < _MOST_PRODUCTS), advance, start)[1]

@@ -62,7 +62,8 @@ def transfer(
         going = thorough & ~found & (promise > -jnp.inf).any()
         return promise, jnp.where(found, centers[gains.argmax()], fit.coef), going
 
-    return lax.while_loop(lambda c: c[2], try_likeliest, (promise, fit.coef, possible.any()))[1]
+    start: tuple[Array, ...] = promise, fit.coef, possible.any()
+    return lax.while_loop(lambda carry: carry[2], try_likeliest, start)[1]
 
 
 def _most_gain(

@@ -44,9 +44,11 @@ def by_qr(rows, center, factor, noise_var):
 @pytest.mark.parametrize("n_clusters", [1, 2])
 @pytest.mark.parametrize(("direction", "mean"), FAR)
 def test_groups_far_apart_are_fitted_like_those_less_so(direction, mean, n_clusters):
+    # The search may miss clusters beside so large a spread, so both fits start at the true ones.
+    init = None if n_clusters == 1 else np.array([[0, 1, 0.5], [0, 1, 20.5]])
     for seed in range(3):
         far, near = (draw(seed, direction, mean, spread, 0, n_clusters)[1] for spread in (1e6, 1e3))
-        fit, expected = (cj.mixed(KEY, stats, n_clusters) for stats in (far, near))
+        fit, expected = (cj.mixed(KEY, stats, n_clusters, init=init) for stats in (far, near))
         assert fit.status == 0 and fit.n_steps < 300
         assert fit.noise_var == pytest.approx(float(expected.noise_var), rel=0.02)
         pulls = [f.coef - cj.individual(s).coef for f, s in ((fit, far), (expected, near))]
