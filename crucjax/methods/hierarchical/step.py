@@ -237,4 +237,4 @@ def descend(
     problem: Problem, kind: Kind, run: Run[Point[State]], stop: Stopping, rival: Array
 ) -> Run[Point[State]]:
     """Accelerated steps from `run`, until they settle or have no hope of the objective `rival`."""
-    return squarem.descend(functools.partial(_step, problem, kind), run, stop, rival, _SLACK)
+    return squarem.descend(functools.partial(_step, problem, kind), run, stop, rival, slack=_SLACK)
