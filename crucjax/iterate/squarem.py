@@ -6,7 +6,7 @@ risen. Unlike Anderson's method it moves away from saddle points, which mixtures
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,7 @@ class Point(Generic[S]):
     objective: Float[Array, ""]  # to be minimized, in nats
     rounding: Float[Array, ""]  # the error of the objective
     status: Int[Array, ""]
+    findings: Any = None  # whatever else the caller wants of the last step
 
 
 def unscored(state: S) -> Run[Point[S]]:

@@ -27,6 +27,11 @@ def repeat(n_turns: int, stage: Callable[..., T], carry: T, *given: Any) -> T:
     return carry
 
 
+def without_gradient(tree: T) -> T:
+    """`lax.stop_gradient`, which leaves known values as they are."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
 def at_most(count: Any, most: int) -> int:
     """`count` if it is known, and otherwise the `most` that it could be."""
     return most if is_traced(count) else int(count)

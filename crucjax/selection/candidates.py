@@ -1,4 +1,4 @@
-"""The models that `auto` fits: the same one with each number of clusters, and with Σ or without."""
+"""The search of `auto`: rough fits of its model at each number of clusters, with Σ and without."""
 
 import dataclasses
 
@@ -7,17 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from crucjax.iterate.fixed_point import Run, Stopping
-from crucjax.iterate.squarem import Point, unscored
+from crucjax.iterate.fixed_point import Stopping
 from crucjax.jaxutil import stages
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import put, record, repeat, take
 from crucjax.methods.hierarchical import growth
-from crucjax.methods.hierarchical.estimates import Estimate, evaluate
+from crucjax.methods.hierarchical.descent import Estimate, descend
 from crucjax.methods.hierarchical.growth import Clusters
 from crucjax.methods.hierarchical.problem import Problem
 from crucjax.methods.hierarchical.state import Kind, State, first_state
-from crucjax.methods.hierarchical.step import descend, model_of, posterior_of
 from crucjax.methods.mixture.subsample import is_many, sample
 
 MAX_CLUSTERS = 32
@@ -38,21 +36,57 @@ _N_SLOTS = _FIRST_GROWN + len(_MORE_CLUSTERS)
 
 
 @record
-class Candidate:
+class Candidates:
     """A stack of models. One that does not count has the log-evidence −∞."""
 
     kind: Kind
-    run: Run[Point[State]]
-    size: Int[Array, " models"]
+    state: State
+    origin: Float[Array, "models D"]
+    offsets: Float[Array, "models K d"]
+    proportions: Float[Array, "models K"]
     log_evidence: Float[Array, " models"]
+
+    @property
+    def sizes(self) -> Int[Array, " models"]:
+        return (self.proportions != 0).sum(-1, dtype=jnp.int32)
+
+
+@record
+class Shortlist:
+    """The models that are worth fitting in full."""
+
+    table: Candidates
+    slots: Int[Array, " models"]  # best first, and the best again past `n_used`
+    n_used: Int[Array, ""]
+    n_places: Int[Array, ""]  # for clusters, that these models reach
+
+    def start(self, number: Array, problem: Problem, room: int) -> tuple[Kind, State]:
+        """Where a model's full fit begins. If it was found on a sample, that is at its centers."""
+        model = take(self.table, self.slots[number])
+        if len(model.state.scaled_local.roots) == len(problem.distance):
+            return model.kind, model.state
+        one = jnp.ones_like(model.log_evidence)
+        clusters = Clusters(model.offsets[:room], model.proportions[:room], one)
+        given = model.state.shared, problem.log_precision, model.origin, clusters
+        return model.kind, growth.state_at(problem, *given)[0]
 
 
 def weigh(log_evidence: Array, kind: Kind, cautious: bool = False) -> Float[Array, " models"]:
     """The models' posterior probabilities; or if `cautious`, their weights in intervals."""
-    tilt = np.log(_CAUTION) if cautious else 0
-    return jax.nn.softmax(
-        log_evidence + jnp.where(kind.varies & ~kind.clustered, tilt, 0).astype(log_evidence.dtype)
-    )
+    tilt = (kind.varies & ~kind.clustered) * (float(np.log(_CAUTION)) if cautious else 0.0)
+    return jax.nn.softmax(log_evidence + tilt.astype(log_evidence.dtype))
+
+
+def places_of(scores: Float[Array, " n"]) -> Int[Array, " n"]:
+    """Each one's place from the highest down. Of so few, a sort would take longer to compile."""
+    earlier = np.tri(len(scores), k=-1, dtype=bool)
+    ahead = jnp.where(earlier, ~(scores[None] < scores[:, None]), scores[None] > scores[:, None])
+    return ahead.sum(1, dtype=jnp.int32)
+
+
+def best_first(scores: Float[Array, " n"], count: int) -> Int[Array, " count"]:
+    """The positions of the highest scores."""
+    return (places_of(scores)[None] == np.arange(count)[:, None]).argmax(1).astype(jnp.int32)
 
 
 @record
@@ -67,33 +101,19 @@ class _Guide:
     largest: Int[Array, ""]  # the most clusters worth fitting
 
 
-def fit_candidates(key: Array, problem: Problem, stop: Stopping) -> tuple[Candidate, Array]:
-    """The fitted models, heaviest first, and how many of them count.
-
-    Among very many groups they are found on a sample, and only those with weight are fitted to all.
-    """
-    n_groups = len(problem.distance)
-    many, most = is_many(n_groups), min(MAX_CLUSTERS, n_groups)
-    searched = _sample(key, problem) if many else problem
-    # Small problems keep room for every cluster, so that one program fits all their models.
-    heavy = many or problem.frame.roles.is_wide
-    kind, run, rough, rival = _begin(searched, stop, 1 if heavy else most)
-    run = descend(searched, kind, run, rough, rival)
-    one = evaluate(searched, kind, run.state.state, np.False_, stop)
-    if problem.frame.roles.is_wide:
-        most = stages.room_for(_affordable(searched), most)
-    guide = _guide(searched, one, most)
-
-    room = stages.room_for(guide.largest, most) if heavy else most
-    table = stages.repeat(_N_SLOTS - 1, _try, _table(kind, run, room), searched, guide, rough)
-    chosen, n_used = _rank(table, N_MODELS)
+def search(key: Array, problem: Problem, stop: Stopping) -> Shortlist:
+    """Among very many groups, it runs on a sample."""
+    many, wide = is_many(len(problem.distance)), problem.frame.roles.is_wide
+    most = min(MAX_CLUSTERS, len(problem.distance))
     if many:
-        n_models, room = stages.room_for(n_used, N_MODELS), stages.room_for(_most(chosen), room)
-        chosen = _for_all_groups(problem, searched, chosen, stop, n_models, room)
-    n_models = len(chosen.size)
-    return _rank(
-        stages.repeat(stages.at_most(n_used, n_models), _finish, chosen, problem, stop), n_models
-    )
+        problem = _sample(key, problem)
+    # Small problems keep room for every cluster, so that one program fits all their models.
+    kind, first, rough, no_rival, limit = _begin(problem, stop, 1 if many or wide else most)
+    one = descend(problem, kind, first, rough, no_rival).state
+    guide = _guide(problem, one, limit, stages.room_for(limit, most) if wide else most)
+    room = stages.room_for(guide.largest, most) if many or wide else most
+    table = stages.repeat(_N_SLOTS - 1, _try, _table(kind, one, room), problem, guide, rough)
+    return _shortlist(table)
 
 
 @program()
@@ -106,141 +126,88 @@ def _sample(key: Array, problem: Problem) -> Problem:
 
 
 @program("room")
-def _begin(problem: Problem, stop: Stopping, room: int) -> tuple[Kind, Run, Stopping, Array]:
+def _begin(
+    problem: Problem, stop: Stopping, room: int
+) -> tuple[Kind, State, Stopping, Array, Array]:
+    """The first model's arguments, and the most clusters to try."""
     rough = Stopping(jnp.maximum(stop.tol, _ROUGH_TOL), jnp.minimum(stop.max_steps, _ROUGH_STEPS))
-    kind, no_rival = Kind(jnp.array(True), jnp.array(False)), jnp.full_like(stop.tol, jnp.inf)
-    return kind, unscored(first_state(problem, room)), rough, no_rival
-
-
-@program()
-def _affordable(problem: Problem) -> Int[Array, ""]:
-    """In a wide table, a center needs at least twice as many independent rows as it has entries."""
-    return (problem.groups.rank.sum() / (2 * problem.frame.roles.n_varying)).astype(jnp.int32)
+    kind, no_rival = Kind(jnp.array(True), jnp.array(False)), jnp.full_like(stop.tol, -jnp.inf)
+    roles, limit = problem.frame.roles, (problem.groups.count != 0).sum(dtype=jnp.int32)
+    if roles.is_wide:  # a center needs at least twice as many independent rows as it has entries
+        limit = (problem.groups.rank.sum() / (2 * roles.n_varying)).astype(jnp.int32)
+    return kind, first_state(problem, room), rough, no_rival, jnp.clip(limit, 1, MAX_CLUSTERS)
 
 
 @program("most")
-def _guide(problem: Problem, one: Estimate, most: int) -> _Guide:
-    origin, wide = one.found.mean[: one.coef.shape[1]], problem.frame.roles.is_wide
-    limit = jnp.clip(_affordable(problem), 1, most) if wide else most
-    path, scores = growth.grow(problem, one.state, origin, one.coef, most, limit)
-    sizes = jnp.argsort(-scores.at[0].set(-jnp.inf))[:_N_SIZES].astype(jnp.int32) + 1
+def _guide(problem: Problem, one: Estimate, limit: Array, most: int) -> _Guide:
+    path, scores = growth.grow(problem, one.state, one.origin, one.coef, most, limit)
+    sizes = best_first(scores.at[0].set(-jnp.inf), _N_SIZES) + 1
     # The scores hold the groups' precisions fixed, so they are off by more where groups are many.
     margin = 50 + (problem.groups.count != 0).sum(dtype=scores.dtype) / 10
     best = jnp.maximum(scores.max(), one.log_evidence - one.of_noise + one.found.divergence)
     hopeful = scores > best - margin
-    largest = jnp.where(jnp.isfinite(scores), jnp.arange(1, most + 1, dtype=jnp.int32), 1)
-    if wide:  # there, a fit is too dear to make unless copies show that there are clusters
-        largest = jnp.where(hopeful, largest, 1)
-    return _Guide(one.state, origin, path, sizes, hopeful, largest.max())
+    # In a wide table, a fit is too dear to make unless copies show that there are clusters.
+    reached = hopeful if problem.frame.roles.is_wide else jnp.isfinite(scores)
+    largest = jnp.where(reached, jnp.arange(1, most + 1, dtype=jnp.int32), 1).max()
+    return _Guide(one.state, one.origin, path, sizes, hopeful, largest)
 
 
 @program("room")
-def _table(kind: Kind, run: Run[Point[State]], room: int) -> Candidate:
-    point = dataclasses.replace(run.state, state=run.state.state.with_room(room))
-    first = Candidate(kind, dataclasses.replace(run, state=point), jnp.int32(1), -point.objective)
-    table = repeat(first, _N_SLOTS)
-    return dataclasses.replace(table, log_evidence=table.log_evidence.at[1:].set(-jnp.inf))
+def _table(kind: Kind, one: Estimate, room: int) -> Candidates:
+    offsets = jnp.zeros((room, one.found.offsets.shape[1]), one.coef.dtype)
+    proportions, scores = offsets[:, 0].at[0].set(1), jnp.full(_N_SLOTS, -jnp.inf, offsets.dtype)
+    first = repeat((kind, one.state.with_room(room), one.origin, offsets, proportions), _N_SLOTS)
+    return Candidates(*first, scores.at[0].set(one.log_evidence))
 
 
 def _try(
-    turn: Array, table: Candidate, problem: Problem, guide: _Guide, rough: Stopping
-) -> Candidate:
-    kind, run, stop, rival = _propose(turn + 1, table, problem, guide, rough)
+    turn: Array, table: Candidates, problem: Problem, guide: _Guide, rough: Stopping
+) -> Candidates:
+    kind, first, stop, rival = _propose(turn + 1, table, problem, guide, rough)
     if stages.at_most(stop.max_steps, 1) == 0:
         return table
-    return _record(turn + 1, table, kind, descend(problem, kind, run, stop, rival), stop)
+    return _record(turn + 1, table, kind, descend(problem, kind, first, stop, rival).state)
 
 
 @program()
 def _propose(
-    slot: Array, table: Candidate, problem: Problem, guide: _Guide, rough: Stopping
-) -> tuple[Kind, Run, Stopping, Array]:
+    slot: Array, table: Candidates, problem: Problem, guide: _Guide, rough: Stopping
+) -> tuple[Kind, State, Stopping, Array]:
     """The slot's model and its start. If it is not worth fitting, it gets no steps."""
-    best_sizes = jnp.resize(guide.sizes, _N_SIZES)
-    sizes = jnp.concatenate(
-        [jnp.ones(2, jnp.int32), best_sizes, best_sizes[:1], np.int32(_MORE_CLUSTERS)]
-    )
-    size, varies = sizes[slot], slot >= _FIRST_GROWN - 1
-    leader = table.size[jnp.where(table.kind.varies, table.log_evidence, -jnp.inf).argmax()]
-    promising = jnp.where(
-        slot >= _FIRST_GROWN, (2 * size <= 3 * leader + 3), guide.hopeful[size - 1]
-    )
-    tried = (table.kind.varies == varies) & (table.size == size) & jnp.isfinite(table.log_evidence)
+    sizes = [jnp.ones(2, jnp.int32), guide.sizes, guide.sizes[:1], jnp.int32(_MORE_CLUSTERS)]
+    size, varies = jnp.concatenate(sizes)[slot], slot >= _FIRST_GROWN - 1
+    leader = table.sizes[jnp.where(table.kind.varies, table.log_evidence, -jnp.inf).argmax()]
+    promising = jnp.where(slot >= _FIRST_GROWN, 2 * size <= 3 * leader + 3, guide.hopeful[size - 1])
+    tried = (table.kind.varies == varies) & (table.sizes == size) & jnp.isfinite(table.log_evidence)
     wanted = promising & (size <= guide.largest) & ~tried.any()
 
-    room = table.run.state.state.scaled_local.roots.shape[-1]
-    clusters = take(guide.path, jnp.minimum(size, room) - 1)
-    clusters = Clusters(clusters.offsets[:room], clusters.proportions[:room], clusters.noise_change)
-    state = growth.first_clustered_state(problem, guide.one, guide.origin, clusters, varies)
+    room, path = table.proportions.shape[1], guide.path
+    path = Clusters(path.offsets[:, :room], path.proportions[:, :room], path.noise_change)
+    clusters = take(path, jnp.minimum(size, guide.largest) - 1)
+    first = growth.first_clustered_state(problem, guide.one, guide.origin, clusters, varies)
     stop = Stopping(rough.tol, jnp.where(wanted, rough.max_steps, 0))
-    return Kind(varies, size > 1), unscored(state), stop, -table.log_evidence.max()
+    return Kind(varies, size > 1), first, stop, table.log_evidence.max()
 
 
 @program()
-def _record(
-    slot: Array, table: Candidate, kind: Kind, run: Run[Point[State]], stop: Stopping
-) -> Candidate:
-    size = growth.n_alive(run.state.state)
-    # A model that kept one cluster is one of the first two, with a worse prior.
-    counts = (stop.max_steps > 0) & ((size > 1) | ~kind.clustered) & ~jnp.isnan(run.state.objective)
-    return put(
-        table, slot, Candidate(kind, run, size, jnp.where(counts, -run.state.objective, -jnp.inf))
-    )
+def _record(slot: Array, table: Candidates, kind: Kind, model: Estimate) -> Candidates:
+    found, size = model.found, (model.found.proportions != 0).sum()
+    # One that took no step has no cluster, and one that lost all but one has a slot already.
+    counts = (size > kind.clustered) & ~jnp.isnan(model.log_evidence)
+    score = jnp.where(counts, model.log_evidence, -jnp.inf)
+    new = Candidates(kind, model.state, model.origin, found.offsets, found.proportions, score)
+    return put(table, slot, new)
 
 
-@program("n_models")
-def _rank(table: Candidate, n_models: int) -> tuple[Candidate, Int[Array, ""]]:
-    """The heaviest models first. The first stands in for those that do not count."""
-    scores, varies = table.log_evidence, table.kind.varies
-    places = jnp.argsort(jnp.argsort(-scores))
-    alike = (varies[:, None] == varies[None]) & (table.size[:, None] == table.size[None])
+@program()
+def _shortlist(table: Candidates) -> Shortlist:
+    scores, varies, places = table.log_evidence, table.kind.varies, places_of(table.log_evidence)
+    alike = (varies[:, None] == varies[None]) & (table.sizes[:, None] == table.sizes[None])
     scores = jnp.where((alike & (places[None] < places[:, None])).any(1), -jnp.inf, scores)
-    weights, cautious = weigh(scores, table.kind), weigh(scores, table.kind, cautious=True)
-    merit = jnp.maximum(weights, cautious / 10)
-    used = (merit > _NEGLIGIBLE) & (jnp.argsort(jnp.argsort(-merit)) < n_models)
-    order = jnp.argsort(jnp.where(used, places, len(places)))[:n_models]
-    used = used[order].at[0].set(True)
-    chosen = take(table, jnp.where(used, order, order[0]))
-    scores = jnp.where(used, chosen.log_evidence, -jnp.inf)
-    return dataclasses.replace(chosen, log_evidence=scores), used.sum(dtype=jnp.int32)
-
-
-@program()
-def _most(chosen: Candidate) -> Int[Array, ""]:
-    """The places for clusters that these models reach."""
-    taken = (chosen.run.state.state.scaled_local.roots != 0).any((0, 1))
-    return jnp.where(taken, jnp.arange(1, len(taken) + 1), 0).max()
-
-
-@program("n_models", "room")
-def _for_all_groups(
-    problem: Problem, searched: Problem, chosen: Candidate, stop: Stopping, n_models: int, room: int
-) -> Candidate:
-    """Starts for all groups, from the models of a sample."""
-
-    def start(model: Candidate) -> Candidate:
-        state = model.run.state.state.with_room(room)
-        found = posterior_of(model_of(searched, model.kind, state), searched.groups, state.local)
-        clusters = Clusters(found.offsets, found.proportions, jnp.ones_like(stop.tol))
-        origin = found.mean[: len(problem.frame.intercept)]
-        state = growth.state_at(problem, state.shared, problem.log_precision, origin, clusters)[0]
-        return dataclasses.replace(model, run=unscored(state))
-
-    return jax.lax.map(start, take(chosen, slice(n_models)))
-
-
-def _finish(slot: Array, chosen: Candidate, problem: Problem, stop: Stopping) -> Candidate:
-    kind, run, stop, no_rival = _resume(slot, chosen, stop)
-    return _record(slot, chosen, kind, descend(problem, kind, run, stop, no_rival), stop)
-
-
-@program()
-def _resume(slot: Array, chosen: Candidate, stop: Stopping) -> tuple[Kind, Run, Stopping, Array]:
-    model = take(chosen, slot)
-    counts = (slot == 0) | jnp.isfinite(model.log_evidence)
-    # A run that was cut short as hopeless looks converged.
-    run = dataclasses.replace(
-        model.run, change=jnp.where(model.run.change == 0, jnp.inf, model.run.change)
-    )
-    stop = Stopping(stop.tol, jnp.where(counts, stop.max_steps, 0))
-    return model.kind, run, stop, jnp.full_like(stop.tol, jnp.inf)
+    merit = jnp.maximum(weigh(scores, table.kind), weigh(scores, table.kind, cautious=True) / 10)
+    slots = best_first(merit, N_MODELS)
+    used = (merit[slots] > _NEGLIGIBLE).at[0].set(True)
+    slots = jnp.where(used, slots, slots[0])
+    taken = (table.proportions[slots] != 0).any(0)
+    n_places = jnp.where(taken, jnp.arange(1, len(taken) + 1), 1).max()
+    return Shortlist(table, slots, used.sum(dtype=jnp.int32), n_places)

@@ -8,7 +8,7 @@ import dataclasses
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from crucjax.jaxutil.arrays import diagonal, dot, eps, identity_like, matmul, matvec, ratio
 from crucjax.jaxutil.pytrees import put, record, repeat, take
@@ -164,8 +164,3 @@ def first_clustered_state(
         log_noise=one.shared.log_noise + jnp.where(varies, 0, jnp.log(clusters.noise_change)),
     )
     return dataclasses.replace(state, shared=shared)
-
-
-def n_alive(state: State) -> Int[Array, ""]:
-    """The clusters that have any members."""
-    return (state.scaled_local.roots != 0).any(0).sum(dtype=jnp.int32)

@@ -5,15 +5,18 @@ by eliminating one cluster at a time. What is left is θ: the mean, the shared c
 and Γ, in that order.
 """
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from crucjax.jaxutil.arrays import diagonal, dot, eps, identity_like, matmul, matvec, ratio
 from crucjax.jaxutil.pytrees import record
 from crucjax.linalg.gauss_jordan import invert
 from crucjax.linalg.whiten import Whitening, whiten
-from crucjax.methods.hierarchical.problem import Frame, Groups, Scales
+from crucjax.methods.hierarchical.problem import Frame, Groups, Roles, Scales
 from crucjax.methods.hierarchical.state import FIRST_PENALIZED, MEAN, Kind, Local, Shared
 from crucjax.methods.mixture.state import posterior as bayes_rule
 
@@ -145,6 +148,22 @@ class Posterior:
     inflation: Float[Array, ""]  # by how much collinearity magnifies rounding in the solves
 
 
+def resize(found: Posterior, roles: Roles) -> Posterior:
+    """With places for Γ or without, as `roles` has it. Without context, Γ has no effect."""
+    extra = len(roles.order) + roles.n_moved * roles.n_varying - found.mean.shape[-1]
+
+    def pad(values: Array, n_axes: int) -> Array:
+        widths = [(0, 0, 0)] * (values.ndim - n_axes) + [(0, extra, 0)] * n_axes
+        return lax.pad(values, jnp.zeros((), values.dtype), widths)
+
+    return dataclasses.replace(
+        found,
+        mean=pad(found.mean, 1),
+        covariance=pad(found.covariance, 2),
+        center_covariance=pad(found.center_covariance, 1),
+    )
+
+
 def invert_despite_rounding(matrix: Array, sizes: Array) -> tuple[Array, Array]:
     """`invert`, for matrices whose diagonal is a difference of terms of these sizes."""
     return invert(matrix + 8 * eps(matrix.dtype) * sizes[:, None, :] * identity_like(matrix))
@@ -224,6 +243,23 @@ def believe(rows: Rows, found: Posterior) -> Belief:
         memberships = bayes_rule(found.proportions, scores)[0].T
     offset = matmul(memberships, offsets)
     return Belief(memberships, offset, residual - matvec(rows.varying, offset))
+
+
+def context_effects(model: Model, found: Posterior) -> Float[Array, "d d"]:
+    """Γ."""
+    size, n_moved = model.moved.shape
+    return matmul(
+        model.moved, found.mean[len(found.mean) - n_moved * size :].reshape(n_moved, size)
+    )
+
+
+def coefficients(model: Model, rows: Rows, found: Posterior, belief: Belief) -> Array:
+    """Each group's posterior mean, (M, D)."""
+    size, width = belief.offset.shape[1], rows.groups.rows.shape[2] - 1
+    deviation = matmul(matvec(rows.whitening.loadings.mT, belief.residual), model.factor.T)
+    context = matmul(rows.groups.context, context_effects(model, found).T)
+    own = belief.offset + context + deviation * jnp.exp(-rows.local.log_weight / 2)[:, None]
+    return found.mean[None, :width] + jnp.pad(own, ((0, 0), (0, width - size)))
 
 
 def _doubt(belief: Belief, offsets: Float[Array, "K d"]) -> Float[Array, "M d d"]:

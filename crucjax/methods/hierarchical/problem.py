@@ -143,6 +143,11 @@ class Problem:
     n_contexts: Int[Array, ""]
     status: Int[Array, ""]
 
+    def for_caller(self, coef: Float[Array, "n D"]) -> Float[Array, "n D"]:
+        """In the caller's order and units. Dependent columns get the minimum norm."""
+        coef = coef[:, self.frame.roles.places] * self.frame.to_caller[None]
+        return coef - matmul(coef, self.null)
+
 
 def prepare(stats: Stats, roles: Roles) -> Problem:
     """Outside `jit`, it drops what is seen to be zero: context, and a wide table's spare rows."""

@@ -4,19 +4,11 @@ A scale's step is the ratio of the variance that was seen to the number of coeff
 that in effect measured it (MacKay, 1992). That goes much faster than EM.
 """
 
-import functools
-from collections.abc import Callable
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from crucjax.iterate import squarem
-from crucjax.iterate.fixed_point import Run, Stopping
 from crucjax.iterate.squarem import Point
 from crucjax.jaxutil.arrays import diagonal, dot, eps, inner, matmul, matvec, ratio
-from crucjax.jaxutil.batching import is_huge, sum_parts_if_huge
-from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import record
 from crucjax.methods.hierarchical.covariance import Evidence, move_factor
 from crucjax.methods.hierarchical.noise import Residuals, move_noise, scale_cost
@@ -25,53 +17,14 @@ from crucjax.methods.hierarchical.posterior import (
     Posterior,
     Rows,
     believe,
-    pool,
-    solve,
+    coefficients,
     variance_of,
-    whiten_rows,
 )
-from crucjax.methods.hierarchical.problem import TAIL_FREEDOM, Groups, Problem
-from crucjax.methods.hierarchical.state import FIRST_PENALIZED, MEAN, Kind, Local, Shared, State
+from crucjax.methods.hierarchical.problem import TAIL_FREEDOM, Groups
+from crucjax.methods.hierarchical.state import FIRST_PENALIZED, MEAN, Local, Shared, State
 
-# The steps do not climb the evidence exactly, so a leap may lose this many nats.
-_SLACK = 0.5
 # Keeps a prior's variance from reaching 0, where it would have no derivative.
 _FAINT = 0.1
-
-
-def over_groups(
-    model: Model, groups: Groups, local: Local, read: Callable[[Model, Rows, Posterior], Any]
-) -> tuple[Posterior, Any, Any]:
-    """The posterior, and what `read` then finds: first for each group, and then summed.
-
-    Huge data goes through in parts, and is whitened twice so that none of that is stored.
-    """
-    if not is_huge(groups):
-        rows = whiten_rows(model, groups, local)
-        found = solve(model, pool(rows))
-        return found, *read(model, rows, found)
-    found = posterior_of(model, groups, local)
-    return found, *read_in_parts(model, found, groups, local, read)
-
-
-def posterior_of(model: Model, groups: Groups, local: Local) -> Posterior:
-    """The first half of `over_groups`."""
-
-    def pool_part(model: Model, part: tuple[Groups, Local]) -> Any:
-        return None, pool(whiten_rows(model, *part))
-
-    return solve(model, sum_parts_if_huge(pool_part, model, (groups, local))[1])
-
-
-def read_in_parts(
-    model: Model, found: Posterior, groups: Groups, local: Local, read: Callable[..., Any]
-) -> tuple[Any, Any]:
-    """The second half of `over_groups`."""
-
-    def read_part(fixed: tuple[Model, Posterior], part: tuple[Groups, Local]) -> Any:
-        return read(fixed[0], whiten_rows(fixed[0], *part), fixed[1])
-
-    return sum_parts_if_huge(read_part, (model, found), (groups, local))
 
 
 @record
@@ -80,6 +33,7 @@ class Findings:
 
     residuals: Residuals
     log_weight: Float[Array, " M"]
+    coef: Float[Array, "M D"]
     memberships: Float[Array, "M K"]
 
     def local(self, dispersion: Array, noise_change: Array | float = 1.0) -> Local:
@@ -139,7 +93,9 @@ def examine(model: Model, rows: Rows, found: Posterior) -> tuple[Findings, Total
     cost += scale_cost(local.log_weight, 1 / TAIL_FREEDOM, inner(loadings, revealed))
     gradient = together(deviation, deviation) + together(loadings, hidden - loadings)
     members = Evidence(gradient, together(loadings, revealed), together(by_column, by_column))
-    return Findings(residuals, log_weight, weights), Totals(
+    return Findings(
+        residuals, log_weight, coefficients(model, rows, found, belief), weights
+    ), Totals(
         of_noise=dot(rows.present, of_noise) / 2,
         of_rows=dot(rows.present, dot(weights, jnp.log(odds)) - cost / 2),
         members=members,
@@ -213,28 +169,4 @@ def conclude(
     blur += jnp.minimum(jnp.sqrt(ratio(totals.leverage, n_groups)), 1e-4 / rounding)
     change = jnp.maximum(jnp.sqrt(moved) - 4 * rounding * (blur + found.inflation + 8), 0)
     size = jnp.abs(totals.of_noise) + jnp.abs(totals.of_rows)
-    point = Point(State.of(shared, following), -evidence, 8 * rounding * size, jnp.int32(0))
-    return point, change
-
-
-def model_of(problem: Problem, kind: Kind, state: State) -> Model:
-    """What all groups share at `state`."""
-    return Model(problem.frame, problem.scales, kind, state.shared)
-
-
-def _step(problem: Problem, kind: Kind, state: State) -> tuple[Point[State], Array]:
-    given = model_of(problem, kind, state), problem.groups, state.local
-    return conclude(*given, *over_groups(*given, examine))
-
-
-def update(params: tuple[Problem, Kind], state: State) -> State:
-    """One step, for `fixed_point`."""
-    return _step(*params, state)[0].state
-
-
-@program()
-def descend(
-    problem: Problem, kind: Kind, run: Run[Point[State]], stop: Stopping, rival: Array
-) -> Run[Point[State]]:
-    """Accelerated steps from `run`, until they settle or have no hope of the objective `rival`."""
-    return squarem.descend(functools.partial(_step, problem, kind), run, stop, rival, slack=_SLACK)
+    return Point(State.of(shared, following), -evidence, 8 * rounding * size, jnp.int32(0)), change
