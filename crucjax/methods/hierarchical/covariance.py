@@ -17,6 +17,10 @@ from crucjax.jaxutil.pytrees import record
 from crucjax.linalg.gauss_jordan import invert
 from crucjax.methods.hierarchical.posterior import Model
 
+# With more coefficients than this, the prior counts for more groups. The iteration finds Σ's mode,
+# whose many entries would otherwise line up with the noise and explain it away.
+_FEW = 10
+
 
 @record
 class Evidence:
@@ -43,7 +47,8 @@ def move_factor(model: Model, seen: Evidence) -> tuple[Array, Array, Array, Arra
     factor = jnp.where(kept, model.shared.factor, identity)
     inverse = _triangular_inverse(factor)
     blocks = jnp.stack([used & intercept, used & ~intercept]).astype(factor.dtype)
-    sizes, n_prior = blocks.sum(1), blocks.sum() + 1
+    sizes = blocks.sum(1)
+    n_prior = (sizes.sum() + 1) * jnp.maximum(sizes.sum() / _FEW, 1) ** 2
     variances = jnp.where(sizes == 0, 1, ratio(sizes, matmul(blocks, (inverse**2).sum(0))))
     relative = variances / model.scales.spread
     pull = ratio((1 - relative) / (1 + relative), sizes)

@@ -56,10 +56,12 @@ class Residuals:
         return chance * shrunk + (1 - chance) * own, chance, evidence
 
 
-def move_noise(seen: Residuals, log_dispersion: Array, share: Array) -> tuple[Array, Array]:
+def move_noise(
+    seen: Residuals, log_dispersion: Array, share: Array, more: Array
+) -> tuple[Array, Array]:
     """The factor by which the typical variance changes, and the next log(1/ν).
 
-    `share` is that variance over the target's.
+    `share` is that variance over the target's, and `more` adds to the groups' errors.
     """
     dispersion = jnp.exp(log_dispersion)
     shrunk, ordinary = seen.shrunk(dispersion), seen.infer(dispersion)[1]
@@ -68,7 +70,7 @@ def move_noise(seen: Residuals, log_dispersion: Array, share: Array) -> tuple[Ar
     ordinary += (1 - ordinary) * ratio(dot(present, 1 - ordinary), present.sum()) ** 4
     trust = ordinary / (1 + dispersion * seen.error)
     # The added terms are a weak prior, for when Σ could pass through every row.
-    change = (dot(trust, seen.error) + 1) / (dot(trust, seen.freedom) + share)
+    change = (dot(trust, seen.error) + more + 1) / (dot(trust, seen.freedom) + share)
 
     # Newton's step, damped. The added 1 keeps the dispersion from reaching 0.
     known = dispersion * seen.freedom / (1 + dispersion * seen.freedom)

@@ -54,6 +54,7 @@ class Totals:
     of_noise: Float[Array, ""]
     of_rows: Float[Array, ""]
     members: Evidence
+    toll: Float[Array, ""]  # what the members' weights add to the noise's squared error
     signal: Float[Array, ""]  # the target's square in units of the noise, which sets rounding
     leverage: Float[Array, ""]  # the same for the terms of the mean prediction
     cancelled: Float[Array, ""]  # and the part of it that the shared columns take out of `rest`
@@ -90,8 +91,12 @@ def examine(model: Model, rows: Rows, found: Posterior) -> tuple[Findings, Total
     of_noise += 2 * (residuals.infer(dispersion)[2] - residuals.log_likelihood(local.log_precision))
     odds = jnp.where(weights == 0, 1, ratio(found.proportions[None], weights))
     cost = dot(belief.residual, belief.residual) + doubt + rest + rows.whitening.logdet
-    cost += scale_cost(local.log_weight, 1 / TAIL_FREEDOM, inner(loadings, revealed))
-    gradient = together(deviation, deviation) + together(loadings, hidden - loadings)
+    information = inner(loadings, revealed)
+    cost += scale_cost(local.log_weight, 1 / TAIL_FREEDOM, information)
+    # That cost grows with Σ over the noise. Left out of their steps, it would let Σ take the noise.
+    growth = 2 * TAIL_FREEDOM / (TAIL_FREEDOM + information) ** 2
+    toll = together(revealed * growth[:, None, None], loadings - revealed)
+    gradient = together(deviation, deviation) + together(loadings, hidden - loadings) - toll
     members = Evidence(gradient, together(loadings, revealed), together(by_column, by_column))
     return Findings(
         residuals, log_weight, coefficients(model, rows, found, belief), weights
@@ -99,6 +104,7 @@ def examine(model: Model, rows: Rows, found: Posterior) -> tuple[Findings, Total
         of_noise=dot(rows.present, of_noise) / 2,
         of_rows=dot(rows.present, dot(weights, jnp.log(odds)) - cost / 2),
         members=members,
+        toll=jnp.trace(toll),
         signal=dot(rows.precision, (groups.rows[..., -1] ** 2).sum(1)),
         leverage=dot(
             rows.precision, matmul((groups.rows[..., :size] ** 2).sum(1), found.mean[:size] ** 2)
@@ -143,7 +149,9 @@ def conclude(
     old, n_groups = model.shared, (groups.count != 0).sum(dtype=groups.count.dtype)
     log_pivots, slants, length, occam = move_factor(model, totals.members)
     share = jnp.exp(old.log_noise) / model.scales.signal
-    noise_change, log_dispersion = move_noise(seen.residuals, old.log_dispersion, share)
+    noise_change, log_dispersion = move_noise(
+        seen.residuals, old.log_dispersion, share, totals.toll
+    )
     log_priors, n_free = _move_priors(model, found)
     shared = Shared(
         log_pivots, slants, old.log_noise + jnp.log(noise_change), log_dispersion, log_priors
