@@ -35,6 +35,7 @@ class Residuals:
 
     error: Float[Array, " M"]  # the expected squared residual, over the typical variance
     freedom: Float[Array, " M"]  # the rows that its own deviation leaves to measure that
+    spare: Float[Array, " M"]  # and those beyond its rank, which alone can show it exceptional
 
     def log_likelihood(self, log_precision: Array) -> Float[Array, " M"]:
         return (self.freedom * log_precision - jnp.exp(log_precision) * self.error) / 2
@@ -45,11 +46,14 @@ class Residuals:
 
     def infer(self, dispersion: Array, few_rows: int = _ROWS_TO_FIT) -> tuple[Array, Array, Array]:
         """Each group's log-precision, its chance of being ordinary, and its log-evidence."""
-        shrunk, some = self.shrunk(dispersion), (self.freedom > 0) & (self.error > 0)
-        freedom = jnp.where(some, self.freedom, 1)
+        shrunk, some = (
+            self.shrunk(dispersion),
+            (self.spare > 0) & (self.freedom > 0) & (self.error > 0),
+        )
+        freedom, spare = (jnp.where(some, rows, 1) for rows in (self.freedom, self.spare))
         own = jnp.log(freedom / jnp.where(some, self.error, 1))
         ordinary = self.log_likelihood(shrunk) - scale_cost(shrunk, dispersion, self.freedom) / 2
-        prior = math.log(_EXCEPTIONAL) - jax.nn.softplus(6 * jnp.log(few_rows / freedom))
+        prior = math.log(_EXCEPTIONAL) - jax.nn.softplus(6 * jnp.log(few_rows / spare))
         odds = self.log_likelihood(own) + prior + jnp.log(4 * math.pi / freedom) / 2 - ordinary
         chance = jnp.where(some, jax.nn.sigmoid(-odds), 1)
         evidence = ordinary + jnp.where(some, jax.nn.softplus(odds), 0)

@@ -4,6 +4,8 @@ A scale's step is the ratio of the variance that was seen to the number of coeff
 that in effect measured it (MacKay, 1992). That goes much faster than EM.
 """
 
+import dataclasses
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -38,7 +40,7 @@ class Findings:
 
     def local(self, dispersion: Array, noise_change: Array | float = 1.0) -> Local:
         """The groups' next values, once the typical variance has changed by this factor."""
-        residuals = Residuals(self.residuals.error / noise_change, self.residuals.freedom)
+        residuals = dataclasses.replace(self.residuals, error=self.residuals.error / noise_change)
         return Local(residuals.infer(dispersion)[0], self.log_weight, roots_of(self.memberships))
 
 
@@ -66,7 +68,8 @@ def examine(model: Model, rows: Rows, found: Posterior) -> tuple[Findings, Total
     loadings, size = rows.whitening.loadings, groups.context.shape[1]
     unsure = variance_of(rows.design, found, belief)
     deviation = matvec(loadings.mT, belief.residual)
-    hidden, revealed = matmul(unsure, loadings), matmul(matmul(loadings, loadings.mT), loadings)
+    overlaps = matmul(loadings, loadings.mT)
+    hidden, revealed = matmul(unsure, loadings), matmul(overlaps, loadings)
     by_column = (loadings**2).sum(1)
     n_own, in_doubt = by_column.sum(1), inner(loadings, hidden)
 
@@ -81,7 +84,9 @@ def examine(model: Model, rows: Rows, found: Posterior) -> tuple[Findings, Total
 
     length = (dot(deviation, deviation) + jnp.maximum(in_doubt, 0)) * jnp.exp(-local.log_weight)
     log_weight = jnp.log((TAIL_FREEDOM + n_own) / (TAIL_FREEDOM + length))
-    residuals = Residuals(rows.present * error * jnp.exp(-local.log_precision), freedom)
+    residuals = Residuals(
+        rows.present * error * jnp.exp(-local.log_precision), freedom, groups.count - groups.rank
+    )
 
     def together(left: Array, right: Array) -> Array:
         return matmul(left.reshape(-1, size).T, right.reshape(-1, size))
@@ -95,8 +100,8 @@ def examine(model: Model, rows: Rows, found: Posterior) -> tuple[Findings, Total
     cost += scale_cost(local.log_weight, 1 / TAIL_FREEDOM, information)
     # That cost grows with Σ over the noise. Left out of their steps, it would let Σ take the noise.
     growth = 2 * TAIL_FREEDOM / (TAIL_FREEDOM + information) ** 2
-    toll = together(revealed * growth[:, None, None], loadings - revealed)
-    gradient = together(deviation, deviation) + together(loadings, hidden - loadings) - toll
+    toll = growth[:, None, None] * matmul(overlaps, loadings - revealed)
+    gradient = together(deviation, deviation) + together(loadings, hidden - loadings - toll)
     members = Evidence(gradient, together(loadings, revealed), together(by_column, by_column))
     return Findings(
         residuals, log_weight, coefficients(model, rows, found, belief), weights
@@ -104,7 +109,7 @@ def examine(model: Model, rows: Rows, found: Posterior) -> tuple[Findings, Total
         of_noise=dot(rows.present, of_noise) / 2,
         of_rows=dot(rows.present, dot(weights, jnp.log(odds)) - cost / 2),
         members=members,
-        toll=jnp.trace(toll),
+        toll=inner(loadings, toll).sum(),
         signal=dot(rows.precision, (groups.rows[..., -1] ** 2).sum(1)),
         leverage=dot(
             rows.precision, matmul((groups.rows[..., :size] ** 2).sum(1), found.mean[:size] ** 2)
