@@ -1,6 +1,6 @@
 """What every method returns, and predictions from it."""
 
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -11,7 +11,7 @@ from crucjax.core.stats import Stats
 from crucjax.jaxutil import checks
 from crucjax.jaxutil.arrays import dot, matvec
 from crucjax.jaxutil.compile import program
-from crucjax.jaxutil.pytrees import record, repeat
+from crucjax.jaxutil.pytrees import record
 
 if TYPE_CHECKING:
     from crucjax.core.intervals import Uncertainty
@@ -52,10 +52,6 @@ class Fit:
     def _population(self, stats: Stats) -> Population | None:
         """Where groups come from. `inference` works from this if the methods above give None."""
         return None
-
-    def _ensemble(self, stats: Stats) -> tuple[Float[Array, " models"], Any]:
-        """The weights of the populations that it averages, heaviest first, and a stack of them."""
-        return jnp.ones(1, stats.dtype), repeat(self._population(stats), 1)
 
 
 def predict(

@@ -37,11 +37,8 @@ def check_answer(fit: Fit, method: str, answer: Any, kind: type[Fit], groups: St
     checks.shape(f"The coef from {name}", answer.coef, groups.moment.shape, "(groups, features)")
 
 
-def reduce_near(fit: Fit, stats: Stats) -> Reduced:
-    """`stats` reduced about the fit's mean coefficients, where little cancels."""
-    return reduce(stats, lax.stop_gradient(fit.coef.mean(0)))
-
-
-def belief(fit: Fit, rows: Reduced, population: Population) -> Belief:
-    """What `rows` say about their groups, under one of the fit's models."""
-    return infer(rows, population, fit._noise_rounds)
+def condition(fit: Fit, model: Population, stats: Stats) -> tuple[Reduced, Belief]:
+    """The groups' rows, and what they say under the fit's model."""
+    # About the fit's mean coefficients little cancels.
+    rows = reduce(stats, lax.stop_gradient(fit.coef.mean(0)))
+    return rows, infer(rows, model, fit._noise_rounds)

@@ -1,16 +1,15 @@
 """Groups that a fit never saw."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from crucjax.core.fit import Fit
-from crucjax.core.population import Population
 from crucjax.core.stats import Stats
 from crucjax.core.status import Status, flag, worst
-from crucjax.inference.models import belief, check_answer, check_fit, reduce_near
-from crucjax.jaxutil.arrays import matmul
+from crucjax.inference.models import check_answer, check_fit, condition
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import record
 from crucjax.methods.mixed.posterior import posterior_means
@@ -57,15 +56,9 @@ def new_groups(fit: Fit, stats: Stats, new_stats: Stats) -> NewGroups:
 
 
 @program()
-def _from_population(fit: Fit, stats: Stats, new_stats: Stats) -> NewGroups:
-    weights, models = fit._ensemble(stats)
-    rows = reduce_near(fit, new_stats)
-
-    def condition(model: Population) -> tuple[Array, Array]:
-        posterior = belief(fit, rows, model)
-        return posterior_means(rows, model, posterior), posterior.memberships.T
-
-    coefs, memberships = lax.map(condition, models)
-    coef = matmul(weights, coefs.reshape(len(weights), -1)).reshape(coefs.shape[1:])
+def _from_population(fit: Any, stats: Stats, new_stats: Stats) -> NewGroups:
+    model = fit._population(stats)
+    rows, belief = condition(fit, model, new_stats)
+    coef = posterior_means(rows, model, belief)
     status = flag(~jnp.isfinite(coef), Status.NOT_FINITE)
-    return NewGroups(coef, status, memberships[0] if hasattr(fit, "centers") else None)
+    return NewGroups(coef, status, belief.memberships.T if hasattr(fit, "centers") else None)

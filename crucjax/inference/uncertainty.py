@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from crucjax.core.fit import Fit
@@ -13,11 +12,10 @@ from crucjax.core.population import Population
 from crucjax.core.stats import Stats
 from crucjax.core.status import Status, flag, worst
 from crucjax.inference.center_errors import center_std_error
-from crucjax.inference.models import belief, check_answer, check_fit, reduce_near
+from crucjax.inference.models import check_answer, check_fit, condition
 from crucjax.jaxutil import checks
-from crucjax.jaxutil.arrays import matmul
+from crucjax.jaxutil.arrays import identity_like, matmul
 from crucjax.jaxutil.compile import program
-from crucjax.jaxutil.pytrees import take
 from crucjax.linalg.partial_out import joint_least_squares
 from crucjax.linalg.whiten import whiten
 from crucjax.methods.mixed.basis import Basis, basis_for
@@ -56,38 +54,22 @@ def uncertainty(fit: Fit, stats: Stats, new_stats: Stats | None = None) -> Uncer
 
 @program()
 def _from_population(fit: Any, stats: Stats, new_stats: Stats | None) -> Uncertainty:
-    weights, models = fit._ensemble(stats)
-    known = reduce_near(fit, stats)
-    rows = known if new_stats is None else reduce_near(fit, new_stats)
-    groups = stats if new_stats is None else new_stats
+    model = fit._population(stats)
+    known, trained = condition(fit, model, stats)
+    rows, posterior = (known, trained) if new_stats is None else condition(fit, model, new_stats)
+    coef = fit.coef if new_stats is None else posterior_means(rows, model, posterior)
 
-    def moments(model: Population) -> tuple[Array, Array, Array]:
-        trained = belief(fit, known, model)
-        posterior = trained if new_stats is None else belief(fit, rows, model)
-        basis = basis_for(known, model)
-        clusters = pool(known, trained.marginal.sums(basis.matrix), trained.memberships, basis)
-        center_covariance = joint_least_squares(clusters, fit._common).inverse
-        covariance = _covariance(model, posterior, basis, center_covariance)
-        coef = posterior_means(rows, model, posterior)
-        return coef, covariance, _expected_noise(rows, model, posterior)
-
-    coefs, covariances, noises = lax.map(moments, models)
-
-    def average(values: Array) -> Array:
-        return jnp.tensordot(weights, values, 1, precision=lax.Precision.HIGHEST)
-
-    coef = fit.coef if new_stats is None else average(coefs)
-    apart = coefs - coef[None]
-    heaviest = take(models, 0)
+    basis = basis_for(known, model)
+    clusters = pool(known, trained.marginal.sums(basis.matrix), trained.memberships, basis)
+    center_covariance = joint_least_squares(clusters, fit._common).inverse
+    unseen = jnp.where(known.has_column.any(0)[None, None], 0, identity_like(rows.root))
     return Uncertainty(
         coef=coef,
-        status=worst(fit.status, flag(~jnp.isfinite(coefs), Status.NOT_FINITE)),
-        covariance=average(covariances + apart[..., :, None] * apart[..., None, :]),
-        noise_var=average(noises),
-        unidentified=jnp.zeros_like(groups.gram),
-        center_std_error=center_std_error(
-            known, heaviest, belief(fit, known, heaviest), fit._common
-        ),
+        status=worst(fit.status, flag(~jnp.isfinite(coef), Status.NOT_FINITE)),
+        covariance=_covariance(model, posterior, basis, center_covariance),
+        noise_var=_expected_noise(rows, model, posterior),
+        unidentified=jnp.broadcast_to(unseen, rows.root.shape),
+        center_std_error=center_std_error(known, model, trained, fit._common),
     )
 
 

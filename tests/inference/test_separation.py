@@ -74,6 +74,20 @@ def test_a_feature_that_is_constant_in_each_group_leaves_the_slopes_alone():
     assert_close(np.asarray(fit.coef)[:, [1, 3, 4]], expected[:, [1, 3, 4]], 1e-8)
 
 
+@each_method(
+    lambda method: method.name in ("collective", "kmeans", "em", "mixed"),
+    exhaustive=["kmeans", "mixed"],
+)
+def test_a_feature_that_own_intercepts_absorb_has_an_infinite_interval(method):
+    rows = levelled()
+    rows.x[:, :, 2] = np.linspace(1.1, 7.3, M)[:, None]
+    split = cj.separate(rows.stats(), own=[0])
+    fit = method.from_stats(split.stats, {}, {"seed": 0})
+    known = split.restore(cj.uncertainty(fit, split.stats))
+    assert (np.isinf(known.coef_interval().upper) == [True, False, True, False, False]).all()
+    assert np.isfinite(known.prediction_interval(rows.x).upper).all()
+
+
 @pytest.mark.xdist_group("individual")
 def test_a_new_group_gets_its_own_level_or_with_no_rows_the_mean():
     rows = levelled()

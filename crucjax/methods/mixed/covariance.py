@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from crucjax.core.stats import Stats, feature_norms, total
+from crucjax.core.stats import Stats, feature_norms
 from crucjax.jaxutil.arrays import diagonal, dot, eps, identity_like, matmul, matvec, ratio
 from crucjax.jaxutil.batching import one_at_a_time
 from crucjax.jaxutil.pytrees import record
@@ -34,10 +34,9 @@ _RESIDUAL, _MOST_PRODUCTS = 0.01, 30
 class Covariance(enum.IntEnum):
     """The forms of Σ."""
 
-    NONE = 0
-    SCALAR = 1
-    DIAGONAL = 2
-    FULL = 3
+    SCALAR = 0
+    DIAGONAL = 1
+    FULL = 2
 
 
 @record
@@ -46,35 +45,38 @@ class Frame:
 
     varies: Bool[Array, " d"]
     span: Float[Array, "d d"]  # projects onto what the rows can tell of the columns that vary
-    scalar_shape: Float[Array, " d"]  # a scalar L is a multiple of this diagonal
     first_factor: Float[Array, "d d"]  # of the inverse of all rows' Gram matrix
     units: Float[Array, " d"]  # `Packed.units`
     chance: Float[Array, ""]  # 1/√M, the size of T that sampling alone causes
 
+    @property
+    def ones(self) -> Float[Array, " d"]:
+        """A scalar L is a multiple of this diagonal."""
+        return self.varies.astype(self.span.dtype)
+
     def start(self, form: Array) -> Float[Array, "d d"]:
         """A factor of this form, whose variances are about 1 for coefficients times `units`."""
-        shape = self.scalar_shape * self.units
+        shape = self.ones * self.units
         forms = (
             jnp.diag(ratio(shape, lax.stop_gradient(shape).max())),
-            jnp.diag(self.varies.astype(shape.dtype)),
+            jnp.diag(self.ones),
             jnp.where(self.varies[:, None], self.first_factor, 0),
         )
         return _of_form(form, *forms)
 
     def restrict(self, form: Array, factor: Float[Array, "d d"]) -> Float[Array, "d d"]:
         """L, rebuilt from the parameters of its form, so that no other entry can drift."""
-        sizes, shape = jnp.where(self.varies, diagonal(factor), 0), self.scalar_shape
-        scalar = ratio(dot(sizes, shape), dot(shape, shape)) * shape
+        sizes = jnp.where(self.varies, diagonal(factor), 0)
+        scalar = ratio(sizes.sum(), self.ones.sum()) * self.ones
         return _of_form(form, jnp.diag(scalar), jnp.diag(sizes), matmul(self.span, factor))
 
 
 def _of_form(form: Array, scalar: Array, apart: Array, full: Array) -> Array:
-    return jnp.stack([jnp.zeros_like(full), scalar, apart, full])[form]
+    return jnp.stack([scalar, apart, full])[form]
 
 
-def frame(stats: Stats, data: Packed, varies: Array, null: Array, standardized: bool) -> Frame:
-    """`null` is that of the varying columns of all rows. For `standardized`, see `step.prepare`."""
-    squares = jnp.where(varies, diagonal(total(stats).gram)[0], 1)
+def frame(stats: Stats, data: Packed, varies: Array, null: Array) -> Frame:
+    """`null` is that of the varying columns of all rows."""
     scale = jnp.where(varies, 1 / feature_norms(stats), 0)
     correlations = data.gram * jnp.outer(scale, scale)
     # The ridge gives each direction that is left open a finite variance.
@@ -82,7 +84,6 @@ def frame(stats: Stats, data: Packed, varies: Array, null: Array, standardized: 
     return Frame(
         varies=varies,
         span=jnp.where(varies[:, None] & varies[None], identity_like(null) - null, 0),
-        scalar_shape=jnp.where(varies, lax.rsqrt(squares) if standardized else 1, 0 * squares),
         first_factor=_inverse_root(correlations[None])[0],
         units=data.units,
         chance=lax.rsqrt(jnp.maximum(data.present.sum(dtype=scale.dtype), 1)),
@@ -151,23 +152,22 @@ def move_factor(
     axes, shares = (part[0] for part in _spectrum(seen[None]))
     stretch = matmul(axes / (floor + (1 - floor) * jnp.clip(shares, 0, 1))[None], axes.T)
 
-    shape, gaps, belows = frame.scalar_shape, diagonal(gap), diagonal(below)
-    squares, seen = lax.stop_gradient(shape) ** 2, diagonal(seen)
+    gaps, belows, seen = diagonal(gap), diagonal(below), diagonal(seen)
     apart = belows * shortening(ratio(gaps, belows), seen)
-    growth = ratio(dot(gaps, squares), dot(belows, squares))
-    together = dot(belows * shortening(growth, seen), squares)
+    growth = ratio(gaps.sum(), belows.sum())
+    together = dot(belows, shortening(growth, seen))
 
     def plain(gradient: Array) -> Array:
         slopes = diagonal(gradient)
         return _of_form(
             form,
-            jnp.diag(shape * ratio(dot(slopes, shape), together)),
+            jnp.diag(frame.ones * ratio(dot(slopes, frame.ones), together)),
             jnp.diag(ratio(slopes, apart)),
             matmul(matmul(inverse, gradient), stretch),
         )
 
     if not newton:
-        return plain(gradient), jnp.zeros_like(shape)
+        return plain(gradient), jnp.zeros_like(gaps)
 
     # The curvature has a term P − Q. At a maximum that has no negative part; elsewhere its size
     # stands in for it, so that a variance that should grow from near 0 is not drawn to 0.

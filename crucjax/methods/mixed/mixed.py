@@ -29,11 +29,7 @@ from crucjax.methods.mixture.restarts import Plan, make_plan, search
 from crucjax.methods.mixture.state import empty_status
 from crucjax.methods.mixture.subsample import is_many, sample
 
-_COVARIANCES = {
-    "full": Covariance.FULL,
-    "diagonal": Covariance.DIAGONAL,
-    "scalar": Covariance.SCALAR,
-}
+_FORMS = ("full", "diagonal", "scalar")
 
 
 @record
@@ -100,7 +96,7 @@ def mixed(
     plan = make_plan(
         key, stats, n_clusters, n_starts, refine, init, "greedy", tol, max_steps, common
     )
-    form = _COVARIANCES[checks.option("covariance", covariance, _COVARIANCES)]
+    form = Covariance[checks.option("covariance", covariance, _FORMS).upper()]
     group_noise = checks.option("noise", noise, ("shared", "group")) == "group"
     return run_mixed(stats, plan, Variant.of(form, group_noise))
 

@@ -7,12 +7,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from crucjax.core.stats import Stats, feature_norms
-from crucjax.jaxutil.arrays import diagonal, dot, eps, identity_like, matmul, matvec, ratio
+from crucjax.jaxutil.arrays import diagonal, dot, eps
 from crucjax.jaxutil.batching import in_parts_if_huge
 from crucjax.jaxutil.pytrees import record
-from crucjax.linalg.jacobi import eigh
-from crucjax.linalg.lstsq import rank_cutoff
 from crucjax.linalg.partial_out import rounding_scale, subtract
+from crucjax.linalg.square_root import square_root
 
 
 @record
@@ -38,7 +37,7 @@ class Reduced:
 
 
 def reduce(stats: Stats, origin: Float[Array, " d"]) -> Reduced:
-    """Reduce the rows of `y − X·origin`, differentiably, although `eigh` is not."""
+    """Reduce the rows of `y − X·origin`."""
     squares = lax.stop_gradient(diagonal(stats.gram))
     has_column = squares != 0
     norms = jnp.where(has_column, jnp.sqrt(squares), feature_norms(stats)[None])
@@ -52,35 +51,24 @@ def reduce(stats: Stats, origin: Float[Array, " d"]) -> Reduced:
     return Reduced(root, target, rss, stats.count, rank, has_column, origin, typical_norms)
 
 
-def square_root(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+def factor_of(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
     """An L with `L·Lᵀ = matrix`, differentiable while the rank stays the same."""
-    zeros = jnp.zeros_like(matrix[:1])
-    return reduce(Stats(matrix[None], zeros, zeros[:, 0], zeros[:, 0]), zeros[0]).root[0].T
+    squares = diagonal(matrix)
+    norms = jnp.sqrt(jnp.where(squares == 0, 1, squares))
+    root = square_root(matrix[None], matrix[None, :, :1], norms[None]).root[0]
+    return jnp.where(squares[:, None] == 0, 0, root.T)
 
 
 def _reduce(origin: Array, used: Array, stats: Stats, norms: Array) -> tuple[Array, ...]:
-    rounding, shifted = eps(stats.dtype), subtract(stats, origin)
-    gram = stats.gram / norms[:, :, None] / norms[:, None, :]
-    moment = shifted.moment / norms
-
-    vectors, values = eigh(lax.stop_gradient(gram))
-    kept = values > rank_cutoff(stats.dtype) * values.max(1, keepdims=True)
-    # Any fixed map of the rows onto their span loses nothing. This one whitens them at the present
-    # value; a series for (I + error)^(-1/2), where the error is 0, keeps them white nearby.
-    whiten = vectors.mT * ratio(1, jnp.sqrt(jnp.where(kept, values, 0)))[:, :, None]
-    identity = identity_like(gram)
-    error = matmul(matmul(whiten, gram), whiten.mT) - jnp.where(kept[:, None], identity, 0)
-    whiten = matmul(identity - error / 2 + 3 / 8 * matmul(error, error), whiten)
-    root, target = matmul(whiten, gram), matvec(whiten, moment)
-
-    rss = shifted.energy - dot(target, target)
-    size = rounding_scale(stats, origin) + (matvec(whiten.mT, target) ** 2).sum(1)
-
-    # A change of X can give Xᵀy a part outside the span. Rows of negligible weight, with a target
-    # that is 0 but for its derivative, stand in the unused places and carry that part.
-    spare = ~kept & (stats.count != 0)[:, None]
-    outside = matvec(vectors.mT, moment - matvec(root.mT, target))
-    target = jnp.where(spare, (outside - lax.stop_gradient(outside)) / rounding, target)
-    root = jnp.where(spare[:, :, None], rounding * vectors.mT, root)
-    root *= jnp.where(used, norms, 0)[:, None, :]
-    return root, target, rss, kept.sum(1).astype(stats.dtype), 4 * rounding * size
+    shifted = subtract(stats, origin)
+    found = square_root(stats.gram, shifted.moment[..., None], norms)
+    # Even a row of negligible weight would pin down what no true row does.
+    root = jnp.where((used & (stats.count != 0)[:, None])[:, None], found.root, 0)
+    target, size = found.targets[..., 0], rounding_scale(stats, origin) + found.sizes[:, 0]
+    return (
+        root,
+        target,
+        shifted.energy - dot(target, target),
+        found.rank,
+        4 * eps(root.dtype) * size,
+    )

@@ -48,7 +48,7 @@ class Variant:
     def n_parameters(self, dimensions: Dimensions, n_clusters: Array) -> Int[Array, ""]:
         """The free parameters with this many clusters."""
         rank = dimensions.clustered
-        sizes = [0 * rank, jnp.minimum(rank, 1), dimensions.variances, rank * (rank + 1) // 2]
+        sizes = [jnp.minimum(rank, 1), dimensions.variances, rank * (rank + 1) // 2]
         extra = jnp.stack(sizes)[self.covariance] + self.group_noise.astype(jnp.int32)
         return dimensions.of(n_clusters) + extra
 
@@ -66,13 +66,13 @@ class Problem:
     own_noise_var: Float[Array, ""]  # from the groups' own fits
 
 
-def prepare(stats: Stats, common: Columns, *, standardized: bool = False) -> Problem:
-    """With `standardized`, a scalar Σ is scalar for features scaled to one root mean square."""
+def prepare(stats: Stats, common: Columns) -> Problem:
+    """All that no step changes."""
     data, whole = pack(stats, common), total(stats)
     rows = reduce(stats, data.origin)
     varies = ~column_mask(common, stats.n_features) & rows.has_column.any(0)
     null, varying_null = least_squares(join(whole, keep_columns(whole, varies[None]))).null
-    fixed = frame(stats, data, varies, varying_null, standardized)
+    fixed = frame(stats, data, varies, varying_null)
     return Problem(data, rows, whole.gram[0], fixed, null, *_noise_prior(rows))
 
 
@@ -154,9 +154,6 @@ def _start(
     # Groups that lie very far apart must not drown the noise that their own fits show.
     own = 16 * problem.own_noise_var
     noise_var = jnp.where(own > 0, jnp.minimum(noise_var, own), noise_var)
-    noise_var = jnp.where(
-        variant.covariance == Covariance.NONE, (data.rss + excess) / data.count, noise_var
-    )
 
     n_varying = jnp.maximum(problem.frame.varies.sum(dtype=excess.dtype), 1)
     factor = jnp.sqrt(excess / n_varying / data.spread) * problem.frame.start(variant.covariance)

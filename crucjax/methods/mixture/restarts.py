@@ -135,24 +135,19 @@ def search(
         def move() -> tuple[Array, Array]:
             state = best.state.state
             centers = state.centers(data)
-            if plan.init is not None:  # a smaller fit, which the start grows by its last center
-                centers = jnp.where(starting, plan.init, centers)
             excess = data.excess(centers)
             slot = _least_missed(data, excess, state.alive, active, progress.n_failures)
-            slot = jnp.where(starting, plan.n_active - 1, slot)
             kept = active & (jnp.arange(len(active)) != slot)
             excess = jnp.where(kept[:, None], excess, jnp.inf).min(0)
             # Past the last row the draws come round again, shifted by the golden ratio.
-            lap, row = jnp.divmod(jnp.maximum(number + 1 - plan.n_starts, 0), draws.shape[1])
+            lap, row = jnp.divmod(number + 1 - plan.n_starts, draws.shape[1])
             luck = (draws[-1, row] + lap.astype(dtype) * _GOLDEN) % 1
             center, excess = place(data, excess, luck, True)
             return centers.at[slot].set(center), excess.sum()
 
         first = seeds[which], excess[which]
-        if plan.refine and plan.init is None:
+        if plan.refine:
             first = lax.cond(starting | finishing, lambda: first, move)
-        elif plan.refine:
-            first = move()
         fresh = unscored(mixture(data, first[0], active.astype(dtype), first[1]))
         run = select(finishing, _resume(data, best), fresh)
         stop = select(finishing, plan.stop, plan.loosened().stop)

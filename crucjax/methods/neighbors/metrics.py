@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from crucjax.core.stats import Stats, total
+from crucjax.core.stats import Stats
 from crucjax.iterate.fixed_point import Stopping
 from crucjax.iterate.squarem import unscored
 from crucjax.jaxutil import checks
@@ -17,7 +17,7 @@ from crucjax.jaxutil.pytrees import record, take
 from crucjax.methods.mixed import step
 from crucjax.methods.mixed.covariance import Covariance
 from crucjax.methods.mixed.posterior import infer, posterior_means
-from crucjax.methods.mixed.sqrt_stats import reduce
+from crucjax.methods.mixed.sqrt_stats import factor_of, reduce
 from crucjax.methods.mixed.step import Variant
 from crucjax.methods.neighbors.knn import nearest
 
@@ -42,7 +42,7 @@ class Nearness:
         if self.shrink:
             points = jnp.where(finite[:, None], _shrunken(known, stats), jnp.nan)
         if self.distance == "predictions":
-            points = matmul(points, reduce(total(known), jnp.zeros_like(points[0])).root[0].T)
+            points = matmul(points, factor_of(known.gram.sum(0)))
         return nearest(points, n_neighbors, n_known)
 
 

@@ -22,7 +22,7 @@ from crucjax.jaxutil.arrays import dot, eps, matmul, matvec, ratio
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import record, select
 from crucjax.linalg.lstsq import degrees_of_freedom, least_squares, residual_sse
-from crucjax.methods.mixed.sqrt_stats import square_root
+from crucjax.methods.mixed.sqrt_stats import factor_of
 from crucjax.methods.svt.ellipsoid import Ellipsoid, ellipsoid, project
 from crucjax.methods.svt.threshold import shrink
 
@@ -48,7 +48,7 @@ class SVTFit(Fit):
         shares, noise_var = shares_of_groups(stats), noise_var_from(stats, self.max_sse)
         mean = matmul(shares[None], self.coef)
         covariance = matmul((self.coef - mean).T, shares[:, None] * (self.coef - mean))
-        factor = square_root(covariance)
+        factor = factor_of(covariance)
         return Population(mean, jnp.ones(1, stats.dtype), factor, noise_var, 0 * noise_var)
 
 
