@@ -4,6 +4,8 @@ S is never formed where that would lose digits: a K of 10⁸ rounds the I away. 
 are made orthonormal instead, which gives `[W·K, W]` with `W·S·Wᵀ = I`.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -16,7 +18,10 @@ from crucjax.jaxutil.pytrees import record
 # Above this many numbers in `[K, I]`, LAPACK, one matrix at a time, is the faster.
 _LARGEST_SWEPT = 600
 # Numbers in a block: the kernel passes over them once for each row, so they should stay in cache.
-_BLOCK_NUMBERS = 32_000
+# With more, XLA also spreads each pass over threads, which costs more than the pass.
+_BLOCK_NUMBERS = 12_000
+# Sums of up to this many terms are written out, which XLA vectorizes better than a reduction.
+_LONGEST_WRITTEN = 36
 
 
 @record
@@ -60,17 +65,28 @@ def _by_gram_schmidt(loadings: Array) -> Whitening:
     identity = jnp.broadcast_to(jnp.eye(n_rows, dtype=loadings.dtype), (count, n_rows, n_rows))
     places = jnp.arange(n_rows)[:, None]
 
-    def clear_later_rows(j: Array, table: Array) -> Array:
+    # A turn prepares the row and its multiples for the next, so that the table is updated in place.
+    def clear_later_rows(j: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        table, row, shares = carry
+        table -= shares[:, None] * row
         row = lax.dynamic_index_in_dim(table, j, 0, allow_negative_indices=False)
-        overlaps = (table * row).sum(1)
+        overlaps = _overlaps(table, row)
         square = lax.dynamic_index_in_dim(overlaps, j, 0, allow_negative_indices=False)
-        return table - jnp.where(places > j, overlaps / square, 0)[:, None] * row
+        return table, row, jnp.where(places > j, overlaps / square, 0)
 
     table = jnp.moveaxis(jnp.concatenate([loadings, identity], axis=-1), 0, -1)
-    table = lax.fori_loop(0, n_rows - 1, clear_later_rows, table)
-    squares = (table**2).sum(1)
+    start: tuple[Array, ...] = table, jnp.zeros_like(table[:1]), jnp.zeros_like(table[:, 0])
+    table = lax.fori_loop(0, n_rows, clear_later_rows, start)[0]
+    squares = _overlaps(table, table)
     table = jnp.moveaxis(table * lax.rsqrt(squares)[:, None], -1, 0)
     return Whitening(table[..., size:], table[..., :size], jnp.log(squares).sum(0))
+
+
+def _overlaps(a: Float[Array, "r n B"], b: Float[Array, "#r n B"]) -> Float[Array, "r B"]:
+    if a.shape[1] > _LONGEST_WRITTEN:
+        return (a * b).sum(1)
+    terms = map(lax.mul, lax.split(a, [1] * a.shape[1], 1), lax.split(b, [1] * a.shape[1], 1))
+    return functools.reduce(lax.add, terms)[:, 0]
 
 
 def _by_lapack(loadings: Array) -> Whitening:

@@ -100,7 +100,8 @@ def _inverse_root(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
 
 
 @one_at_a_time
-def _spectrum(matrix: Float[Array, "d d"]) -> tuple[Array, Array]:
+def spectrum(matrix: Float[Array, "d d"]) -> tuple[Array, Array]:
+    """The eigenvectors and the ascending eigenvalues of each of a stack."""
     return lax.linalg.eigh(matrix)
 
 
@@ -134,7 +135,7 @@ def move_factor(
     below = jnp.where(kept, (3 * information + scatter) / 2, 0)
     gap = jnp.where(kept, scatter - information, 0)
     root, center_root = _inverse_root(jnp.stack([below, information]))
-    vectors, turns = (part[0] for part in _spectrum(matmul(root.T, matmul(gap, root))[None]))
+    vectors, turns = (part[0] for part in spectrum(matmul(root.T, matmul(gap, root))[None]))
     inverse = matmul(root, root.T)
 
     def least(size: Array) -> Array:
@@ -149,7 +150,7 @@ def move_factor(
     weights = matmul(flat, inverse.ravel())
     typical = matmul(ratio(weights, weights.sum()), flat).reshape(factor.shape)
     seen, floor = matmul(factor.T, matmul(typical, factor)), least(jnp.abs(turns).max())
-    axes, shares = (part[0] for part in _spectrum(seen[None]))
+    axes, shares = (part[0] for part in spectrum(seen[None]))
     stretch = matmul(axes / (floor + (1 - floor) * jnp.clip(shares, 0, 1))[None], axes.T)
 
     gaps, belows, seen = diagonal(gap), diagonal(below), diagonal(seen)

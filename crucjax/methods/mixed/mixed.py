@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from crucjax.jaxutil.arrays import eps, identity_like, matvec
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import record, select
 from crucjax.linalg.partial_out import subtract
-from crucjax.methods.mixed import step
+from crucjax.methods.mixed import step, wide_axes
 from crucjax.methods.mixed.covariance import Covariance
 from crucjax.methods.mixed.posterior import integrate
 from crucjax.methods.mixed.step import Problem, State, Variant
@@ -85,8 +86,8 @@ def mixed(
         covariance: The form of Σ: "full", "diagonal" or "scalar".
         noise: "shared" for one variance, or "group" for one in each group, shrunk to a common one.
         n_starts: The starts of the `em` fit that the centers begin from.
-        refine: Whether to try `em`'s moves, and two more sets of centers, found in the metric of
-            the groups' total covariance and in that of the best Σ so far.
+        refine: Whether to try `em`'s moves, and three more sets of centers, found in the metrics of
+            the groups' total covariance, of its widest axes alone, and of the best Σ so far.
         init: Centers to start from. There is then one start.
         common: The columns whose coefficients are the same in all groups.
         tol: Stop when a step is this small, in units of a group's standard errors. By default
@@ -175,33 +176,45 @@ def _search(
         return run, run.state.objective[None]
 
     loose = plan.loosened().stop
-    n_trials = 4 if plan.refine else 2
+    n_trials = 5 if plan.refine else 2
 
-    # Turn 0 fits one cluster, whose Σ is the total covariance. Turns 1 to 3 start from `em` in
-    # that metric, in that of the rows, and in that of the best fit. The last finishes the winner.
-    def trial(best: Run[Point[State]], turn: Array) -> tuple[Run[Point[State]], Array]:
-        def restart() -> Run[Point[State]]:
-            model = best.state.state.population(problem, variant)
-            variances = model.noise_var * jnp.exp(best.state.state.log_ratios)
-            marginal = integrate(problem.rows, model.factor, variances)
-            seen = marginal.sums(identity_like(model.factor))
-            seen = select(turn == min(2, n_trials - 1), subtract(stats, origin), seen)
-            data = pack(seen, plan.common)
-            rough = dataclasses.replace(plan, key=jax.random.fold_in(plan.key, turn), stop=loose)
-            found = search(descend_em, data, rough)[0].state.state
-            shares = (found.proportions + active / len(seen.count)) / (
-                1 + active.sum() / len(seen.count)
+    def restart(source: State, turn: Array) -> Run[Point[State]]:
+        model = source.population(problem, variant)
+        factor, variances = model.factor, model.noise_var * jnp.exp(source.log_ratios)
+        if plan.refine:
+            u = wide_axes.deviations(problem, model, variances)
+            factor = jnp.where(turn == 3, wide_axes.wide_part(problem, factor, u), factor)
+        seen = integrate(problem.rows, factor, variances).sums(identity_like(factor))
+        seen = select(turn == min(2, n_trials - 1), subtract(stats, origin), seen)
+        data = pack(seen, plan.common)
+        rough = dataclasses.replace(plan, key=jax.random.fold_in(plan.key, turn), stop=loose)
+        found = search(descend_em, data, rough)[0].state.state
+        shares = (found.proportions + active / stats.n_groups) / (1 + active.sum() / stats.n_groups)
+        state = step.start(problem, variant, origin[None] + found.centers(data), shares)
+        if plan.refine:
+            # The usual first Σ is as wide as the widest axis all round, and would hide the clusters.
+            labels = found.excess(data).argmin(0)
+            members = jax.nn.one_hot(labels, plan.n_clusters, dtype=u.dtype, axis=0)
+            factor = wide_axes.within(problem, model.factor, u, members)
+            factor = (
+                problem.frame.restrict(variant.covariance, factor) * problem.data.units[:, None]
             )
-            return unscored(
-                step.start(problem, variant, origin[None] + found.centers(data), shares)
-            )
+            state = select(turn == 3, dataclasses.replace(state, scaled_factor=factor), state)
+        return unscored(state)
 
-        finishing = turn == n_trials
-        run = lax.cond((turn == 0) | finishing, lambda: best, restart)
+    # Turn 0 fits one cluster, whose Σ is the total covariance. Turns 1 to 4 start from `em`: in
+    # that metric, in that of the rows, in that of its wide axes, and in that of the best fit. The
+    # last finishes the winner.
+    def trial(carry: tuple[Run[Point[State]], State], turn: Array) -> tuple[Any, Array]:
+        (best, whole), finishing = carry, turn == n_trials
+        source = select(turn == 4, best.state.state, whole)
+        run = lax.cond((turn == 0) | finishing, lambda: best, lambda: restart(source, turn))
         run = step.descend(problem, variant, run, select(finishing, plan.stop, loose))
         better = finishing | (turn <= 1) | (improvement(best.state, run.state) > 1e-6)
-        return select(better, run, best), run.state.objective
+        whole = select(turn == 0, run.state.state, whole)
+        return (select(better, run, best), whole), run.state.objective
 
-    one = unscored(step.start(problem, variant, centers, jnp.zeros_like(active).at[0].set(1)))
-    best, objectives = lax.scan(trial, one, jnp.arange(n_trials + 1, dtype=jnp.int32))
+    one = step.start(problem, variant, centers, jnp.zeros_like(active).at[0].set(1))
+    turns = jnp.arange(n_trials + 1, dtype=jnp.int32)
+    (best, _), objectives = lax.scan(trial, (unscored(one), one), turns)
     return best, objectives[1:-1]
