@@ -23,6 +23,7 @@ from crucjax.jaxutil.arrays import diagonal, dot, eps, identity_like, matmul, ma
 from crucjax.jaxutil.batching import one_at_a_time
 from crucjax.jaxutil.pytrees import record
 from crucjax.linalg.lstsq import rank_cutoff
+from crucjax.linalg.packed import fold, unfold
 from crucjax.methods.mixture.excess_error import Packed
 
 # Up to this many features, summing the curvature once, as d⁴ numbers, beats a pass per product.
@@ -103,6 +104,13 @@ def _inverse_root(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
 def spectrum(matrix: Float[Array, "d d"]) -> tuple[Array, Array]:
     """The eigenvectors and the ascending eigenvalues of each of a stack."""
     return lax.linalg.eigh(matrix)
+
+
+@one_at_a_time
+def square_factor(wide: Float[Array, "d n"]) -> Float[Array, "d d"]:
+    """For each of a stack, a square L with `L·Lᵀ = wide·wideᵀ` and no negative diagonal."""
+    factor = jnp.linalg.qr(wide.T, mode="r").T
+    return jnp.where(diagonal(factor)[None] < 0, -factor, factor)
 
 
 @record
@@ -216,7 +224,9 @@ def _curvature(
     flat = grams.reshape(len(grams), -1)
     cross = matmul(flat.T, weighted.sum(-1)).reshape(size, -1)
     if size <= _LARGEST_SUMMED:
-        summed = matmul(flat.T, moments.reshape(flat.shape)).reshape((size,) * 4)
+        # Both are symmetric, so their triangles leave a quarter to add up and to exchange.
+        summed = unfold(matmul(fold(moments).T, fold(grams)), size).reshape(-1, size**2)
+        summed = unfold(summed.T, size).reshape((size,) * 4)
 
     def follow(change: Array) -> Array:
         return -matvec(center_covariance, matvec(cross, (change * units[None]).ravel()))

@@ -21,7 +21,7 @@ from crucjax.jaxutil.pytrees import record, select
 from crucjax.linalg.partial_out import subtract
 from crucjax.methods.mixed import step, wide_axes
 from crucjax.methods.mixed.covariance import Covariance
-from crucjax.methods.mixed.posterior import integrate
+from crucjax.methods.mixed.posterior import believe, integrate
 from crucjax.methods.mixed.step import Problem, State, Variant
 from crucjax.methods.mixture.criteria import criteria
 from crucjax.methods.mixture.em import EMFit, descend_em
@@ -157,7 +157,7 @@ def _fit(
     few = sample(plan.key, stats, problem.data.offsets / problem.data.spread, problem.data.present)
     smaller = step.prepare(few, plan.common)
     run, objectives = _search(few, smaller, plan.loosened(), variant)
-    first = step.start_from_sample(problem, variant, smaller, run.state.state)
+    first = step.start_from_sample(problem, variant, run.state.state.population(smaller, variant))
     return step.descend(problem, variant, unscored(first), plan.stop), objectives
 
 
@@ -165,20 +165,26 @@ def _search(
     stats: Stats, problem: Problem, plan: Plan, variant: Variant
 ) -> tuple[Run[Point[State]], Array]:
     """The best run, and the objective that each start reached."""
-    origin = problem.data.origin
+    origin, loose = problem.data.origin, plan.loosened().stop
     active = (jnp.arange(plan.n_clusters, dtype=jnp.int32) < plan.n_active).astype(origin.dtype)
-    centers = (
-        jnp.broadcast_to(origin, (plan.n_clusters, len(origin))) if plan.init is None else plan.init
-    )
-    first = unscored(step.start(problem, variant, centers, active / active.sum()))
-    if plan.init is not None or plan.n_clusters == 1:
-        run = step.descend(problem, variant, first, plan.stop)
+    centers = jnp.broadcast_to(origin, (plan.n_clusters, len(origin)))
+    if plan.n_clusters == 1:
+        first = step.start(problem, variant, centers if plan.init is None else plan.init, active)
+        run = step.descend(problem, variant, unscored(first), plan.stop)
         return run, run.state.objective[None]
-
-    loose = plan.loosened().stop
     n_trials = 5 if plan.refine else 2
 
-    def restart(source: State, turn: Array) -> Run[Point[State]]:
+    def from_init(source: State, _: Array) -> State:
+        assert plan.init is not None
+        model, shares = source.population(problem, variant), active / active.sum()
+        variances = model.noise_var * jnp.exp(source.log_ratios)
+        given = dataclasses.replace(model, centers=plan.init, proportions=shares)
+        labels = believe(problem.rows, given, variances).memberships.argmax(0)
+        u = wide_axes.deviations(problem, model, variances)
+        factor = wide_axes.within(problem, model, u, labels)
+        return step.start(problem, variant, plan.init, shares).with_factor(problem, variant, factor)
+
+    def from_em(source: State, turn: Array) -> State:
         model = source.population(problem, variant)
         factor, variances = model.factor, model.noise_var * jnp.exp(source.log_ratios)
         if plan.refine:
@@ -191,24 +197,22 @@ def _search(
         found = search(descend_em, data, rough)[0].state.state
         shares = (found.proportions + active / stats.n_groups) / (1 + active.sum() / stats.n_groups)
         state = step.start(problem, variant, origin[None] + found.centers(data), shares)
-        if plan.refine:
-            # The usual first Σ is as wide as the widest axis all round, and would hide the clusters.
-            labels = found.excess(data).argmin(0)
-            members = jax.nn.one_hot(labels, plan.n_clusters, dtype=u.dtype, axis=0)
-            factor = wide_axes.within(problem, model.factor, u, members)
-            factor = (
-                problem.frame.restrict(variant.covariance, factor) * problem.data.units[:, None]
-            )
-            state = select(turn == 3, dataclasses.replace(state, scaled_factor=factor), state)
-        return unscored(state)
+        if not plan.refine:
+            return state
+        factor = wide_axes.within(problem, model, u, found.excess(data).argmin(0))
+        return select(turn == 3, state.with_factor(problem, variant, factor), state)
 
-    # Turn 0 fits one cluster, whose Σ is the total covariance. Turns 1 to 4 start from `em`: in
-    # that metric, in that of the rows, in that of its wide axes, and in that of the best fit. The
-    # last finishes the winner.
+    restart = from_em if plan.init is None else from_init
+
+    # Turn 0 fits one cluster, whose Σ is the total covariance. Turn 1 starts from `init`; or turns
+    # 1 to 4 from `em`: in that metric, in that of the rows, in that of its wide axes, and in that
+    # of the best fit. The last finishes the winner.
     def trial(carry: tuple[Run[Point[State]], State], turn: Array) -> tuple[Any, Array]:
         (best, whole), finishing = carry, turn == n_trials
         source = select(turn == 4, best.state.state, whole)
-        run = lax.cond((turn == 0) | finishing, lambda: best, lambda: restart(source, turn))
+        run = lax.cond(
+            (turn == 0) | finishing, lambda: best, lambda: unscored(restart(source, turn))
+        )
         run = step.descend(problem, variant, run, select(finishing, plan.stop, loose))
         better = finishing | (turn <= 1) | (improvement(best.state, run.state) > 1e-6)
         whole = select(turn == 0, run.state.state, whole)

@@ -60,7 +60,8 @@ def _integrate(factor: Array, parts: tuple[Array, ...]) -> Marginal:
     white = whiten(times(root, factor))
     # The trace of S, were nothing to cancel in K. While that is mild, `whiten` may form S.
     sizes = jnp.sqrt(lax.stop_gradient(dot(factor, factor)))
-    trace = 1 + (matvec(jnp.abs(lax.stop_gradient(root)), sizes[None]) ** 2).sum(1)
+    reach = matvec(jnp.abs(lax.stop_gradient(root)), sizes[None])[..., None]
+    trace = 1 + inner(reach, reach)
     conditioning = jnp.maximum(jnp.sqrt(trace), jnp.minimum(trace, eps(root.dtype) ** (-1 / 3)))
     constant = rss / variances + white.logdet + count * jnp.log(2 * jnp.pi * variances)
     return Marginal(root, target, rank, white, conditioning, constant)
@@ -124,9 +125,9 @@ def _noise_cost(population: Population, variances: Array, count: Array) -> Float
 def expected_errors(rows: Reduced, belief: Belief) -> Float[Array, " M"]:
     """Each group's expected squared error."""
     white = belief.marginal.white
-    misfits = (lax.optimization_barrier(matmul(white.matrix.mT, belief.residuals)) ** 2).sum(1)
-    leverage = inner(white.loadings, white.loadings)
-    return rows.rss + belief.variances * (dot(misfits, belief.memberships.T) + leverage)
+    misfits = lax.optimization_barrier(matmul(white.matrix.mT, belief.residuals))
+    misfit = inner(misfits, misfits * belief.memberships.T[:, None])
+    return rows.rss + belief.variances * (misfit + inner(white.loadings, white.loadings))
 
 
 def group_variances(population: Population, errors: Array, count: Array) -> Float[Array, " M"]:

@@ -20,7 +20,14 @@ from crucjax.jaxutil.pytrees import join, record
 from crucjax.linalg.lstsq import least_squares
 from crucjax.linalg.partial_out import Columns, column_mask, joint_least_squares, keep_columns
 from crucjax.methods.mixed.basis import basis_for
-from crucjax.methods.mixed.covariance import Covariance, Frame, Scores, frame, move_factor
+from crucjax.methods.mixed.covariance import (
+    Covariance,
+    Frame,
+    Scores,
+    frame,
+    move_factor,
+    square_factor,
+)
 from crucjax.methods.mixed.e_step import outcome, tally
 from crucjax.methods.mixed.posterior import group_variances, pool, times
 from crucjax.methods.mixed.sqrt_stats import Reduced, reduce
@@ -123,6 +130,11 @@ class State:
         coef, memberships, log_likelihood = outcome(problem.rows, population, self.log_ratios)
         return coef - matmul(coef, problem.null), memberships, log_likelihood
 
+    def with_factor(self, problem: Problem, variant: Variant, factor: Array) -> "State":
+        """The same state with this L, in the data's units, or what the form of Σ keeps of it."""
+        factor = problem.frame.restrict(variant.covariance, factor)
+        return dataclasses.replace(self, scaled_factor=factor * problem.data.units[:, None])
+
     def in_order(self) -> "State":
         """The same state, with its clusters in canonical order."""
         return dataclasses.replace(self, mixture=in_order(self.mixture))
@@ -130,19 +142,20 @@ class State:
 
 def start(problem: Problem, variant: Variant, centers: Array, proportions: Array) -> State:
     """A state in which Σ explains all the error that `centers` leave above the groups' own fits."""
-    excess = _least_excess(problem.data, centers, proportions)
-    return _start(problem, variant, centers, proportions, excess)
+    excess = jnp.where((proportions != 0)[:, None], problem.data.excess(centers), jnp.inf)
+    return _start(problem, variant, centers, proportions, excess.min(0).sum())
 
 
-def start_from_sample(problem: Problem, variant: Variant, sample: Problem, found: State) -> State:
-    """`start` at the clusters `found` in a sample of the groups, whose error it scales up."""
-    centers, proportions = found.mixture.centers(sample.data), found.mixture.proportions
-    excess = _least_excess(sample.data, centers, proportions) / sample.data.count
-    return _start(problem, variant, centers, proportions, excess * problem.data.count)
-
-
-def _least_excess(data: Packed, centers: Array, proportions: Array) -> Float[Array, ""]:
-    return jnp.where((proportions != 0)[:, None], data.excess(centers), jnp.inf).min(0).sum()
+def start_from_sample(problem: Problem, variant: Variant, found: Population) -> State:
+    """The model `found` in a sample of the groups, but with no variance that is stuck at 0."""
+    excess = found.noise_var * problem.rows.rank.sum() / 100
+    state = _start(problem, variant, found.centers, found.proportions, excess)
+    both = jnp.hstack([found.factor, state.population(problem, variant).factor])
+    noise = jnp.sqrt(found.noise_var * problem.data.count / problem.data.spread)
+    state = dataclasses.replace(
+        state, mixture=dataclasses.replace(state.mixture, scaled_noise=noise)
+    )
+    return state.with_factor(problem, variant, square_factor(both[None])[0])
 
 
 def _start(

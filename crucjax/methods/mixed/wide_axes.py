@@ -1,11 +1,12 @@
-"""A start for clusters that differ in one direction, while all groups differ more in others.
+"""Starts for clusters that differ in one direction, while all groups differ more in others.
 
 By the rows' own metric `em` splits the widest direction. By that of the total covariance, a split
 of a normal spread looks almost as good as a true one. So only the wide directions are evened out.
 """
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from crucjax.core.population import Population
 from crucjax.jaxutil.arrays import identity_like, matmul, matvec, ratio
@@ -37,11 +38,15 @@ def wide_part(problem: Problem, factor: Array, u: Float[Array, "M d"]) -> Float[
 
 
 def within(
-    problem: Problem, factor: Array, u: Float[Array, "M d"], members: Float[Array, "K M"]
+    problem: Problem, whole: Population, u: Float[Array, "M d"], labels: Int[Array, " M"]
 ) -> Float[Array, "d d"]:
-    """A factor of what these clusters leave of the total covariance."""
+    """A factor of what these clusters leave of the total covariance, which is that of `whole`.
+
+    The Σ of `step.start` is as wide as the widest axis all round, and would hide the clusters.
+    """
+    members = jax.nn.one_hot(labels, len(whole.centers), dtype=u.dtype, axis=0)
     sums, sizes = matmul(members, u), jnp.where(problem.data.present[None], members, 0).sum(1)
     between = matmul(sums.T, ratio(sums, sizes[:, None])) * problem.frame.chance**2
     axes, shares = (part[0] for part in spectrum((identity_like(between) - between)[None]))
     # A variance that starts at 0 would stay there.
-    return matmul(factor, matmul(axes * jnp.sqrt(jnp.maximum(shares, 1e-4))[None], axes.T))
+    return matmul(whole.factor, matmul(axes * jnp.sqrt(jnp.maximum(shares, 1e-4))[None], axes.T))

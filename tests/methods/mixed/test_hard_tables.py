@@ -7,11 +7,13 @@ from scipy.optimize import minimize
 from support.compare import assert_close
 
 import crucjax as cj
+from crucjax.methods.mixture import subsample
 
 pytestmark = pytest.mark.xdist_group("hard_tables")
 KEY, M = jax.random.key(0), 40
 # The direction in which coefficients lie far apart, and the mean of the second feature.
 FAR = [([1, 0, 0], 0), ([0, 1, 0], 0), ([0, 1, 0], 3), ([-3, 1, 0], 3), ([1, 1, -1], 3)]
+COUNTS = [1, pytest.param(2, marks=pytest.mark.exhaustive)]
 
 
 def draw(seed, direction=(0, 0, 0), mean=0, spread=1e6, odd_rows=0, n_clusters=1):
@@ -41,18 +43,40 @@ def by_qr(rows, center, factor, noise_var):
     return total, np.array(means), np.array(spreads)
 
 
-@pytest.mark.parametrize("n_clusters", [1, 2])
+def splits_in_turns(fit):
+    return (np.diff(fit.labels) != 0).all()
+
+
+@pytest.mark.parametrize("n_clusters", COUNTS)
 @pytest.mark.parametrize(("direction", "mean"), FAR)
 def test_groups_far_apart_are_fitted_like_those_less_so(direction, mean, n_clusters):
-    # The search may miss clusters beside so large a spread, so both fits start at the true ones.
-    init = None if n_clusters == 1 else np.array([[0, 1, 0.5], [0, 1, 20.5]])
     for seed in range(3):
         far, near = (draw(seed, direction, mean, spread, 0, n_clusters)[1] for spread in (1e6, 1e3))
-        fit, expected = (cj.mixed(KEY, stats, n_clusters, init=init) for stats in (far, near))
+        fit, expected = (cj.mixed(KEY, stats, n_clusters) for stats in (far, near))
         assert fit.status == 0 and fit.n_steps < 300
         assert fit.noise_var == pytest.approx(float(expected.noise_var), rel=0.02)
         pulls = [f.coef - cj.individual(s).coef for f, s in ((fit, far), (expected, near))]
         assert_close(*pulls, 0.05)
+
+
+@pytest.mark.parametrize("spread", [30, 1e3, 1e6])
+@pytest.mark.parametrize(
+    "init",
+    [None, pytest.param(np.array([[0, 1, 0.5], [0, 1, 20.5]]), marks=pytest.mark.exhaustive)],
+    ids=["searched", "given"],
+)
+def test_clusters_are_found_beside_a_wide_spread(init, spread):
+    for seed, (direction, mean) in enumerate(2 * FAR):
+        fit = cj.mixed(KEY, draw(seed, direction, mean, spread, 0, 2)[1], 2, init=init)
+        assert fit.status == 0 and splits_in_turns(fit)
+
+
+@pytest.mark.exhaustive
+def test_clusters_found_in_a_sample_are_kept_beside_a_wide_spread(monkeypatch):
+    monkeypatch.setattr(subsample, "_SAMPLE", 60)
+    parts = [draw(seed, *FAR[0], n_clusters=2)[1] for seed in range(4)]
+    fit = cj.mixed(KEY, jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts), 2)
+    assert fit.status == 0 and splits_in_turns(fit)
 
 
 @pytest.mark.parametrize(("direction", "mean"), FAR)
@@ -77,7 +101,7 @@ def test_noise_that_the_sums_cannot_hold_is_reported(direction, mean, spread):
     assert fit.status == cj.Status.ILL_CONDITIONED
 
 
-@pytest.mark.parametrize("n_clusters", [1, 2])
+@pytest.mark.parametrize("n_clusters", COUNTS)
 @pytest.mark.parametrize("covariance", ["full", "diagonal", "scalar"])
 def test_one_large_odd_group_does_not_stall_the_fit(covariance, n_clusters):
     for seed, size in enumerate([200, 2000, 2000, 2000, 50_000]):
