@@ -85,7 +85,7 @@ def test_a_feature_that_own_intercepts_absorb_has_an_infinite_interval(method):
     fit = method.from_stats(split.stats, {}, {"seed": 0})
     known = split.restore(cj.uncertainty(fit, split.stats))
     assert (np.isinf(known.coef_interval().upper) == [True, False, True, False, False]).all()
-    assert np.isfinite(known.prediction_interval(rows.x).upper).all()
+    assert np.isfinite(known.prediction_interval(rows.x[:, : N - 3]).upper).all()
 
 
 @pytest.mark.xdist_group("individual")

@@ -20,10 +20,11 @@ from jaxtyping import Array, Bool, Float
 
 from crucjax.core.stats import Stats, feature_norms
 from crucjax.jaxutil.arrays import diagonal, dot, eps, identity_like, matmul, matvec, ratio
-from crucjax.jaxutil.batching import one_at_a_time
+from crucjax.jaxutil.batching import one_at_a_time, sum_parts_if_huge
 from crucjax.jaxutil.pytrees import record
 from crucjax.linalg.lstsq import rank_cutoff
 from crucjax.linalg.packed import fold, unfold
+from crucjax.methods.mixed.posterior import times
 from crucjax.methods.mixture.excess_error import Packed
 
 # Up to this many features, summing the curvature once, as d⁴ numbers, beats a pass per product.
@@ -118,14 +119,29 @@ class Scores:
     """What the groups say about Σ."""
 
     grams: Float[Array, "M d d"]  # the terms of P
-    each: Float[Array, "M d K"]  # the gradient of a group's log-likelihood in each center
+    moments: Float[Array, "M d"]
+    centers: Float[Array, "K d"]
     memberships: Float[Array, "M K"]
     jitter: Float[Array, ""]  # the squared step, in standard errors, that rounding can cause
 
-    @property
-    def weighted(self) -> Float[Array, "M d K"]:
-        """`each`, times the memberships."""
-        return self.each * self.memberships[:, None]
+    def read(self, function: Callable[..., Any], *more: Array) -> Any:
+        """`function(grams, weighted, each, *more)`, which gives results by group, and sums.
+
+        `each` is the gradient of a group's log-likelihood in each center, and `weighted` that times
+        the memberships. Of very many groups they are never held at once.
+        """
+
+        def one_part(shared: tuple[Array, ...], groups: tuple[Array, ...]) -> Any:
+            (centers, *more), (grams, moments, memberships) = shared, groups
+            each = moments[..., None] - times(grams, centers.T)
+            return function(grams, each * memberships[:, None], each, *more)
+
+        groups = self.grams, self.moments, self.memberships
+        return sum_parts_if_huge(one_part, (self.centers, *more), groups)
+
+
+def _scatter(_: Array, weighted: Array, each: Array) -> tuple[None, Float[Array, "d d"]]:
+    return None, jnp.einsum("mik,mjk->ij", weighted, each, precision="highest")
 
 
 def move_factor(
@@ -136,7 +152,7 @@ def move_factor(
     Only the plain step, without `newton`, has a derivative: that of the gradient, which is 0 at
     the solution and so is all that counts there.
     """
-    scatter = jnp.einsum("mik,mjk->ij", scores.weighted, scores.each, precision="highest")
+    scatter = scores.read(_scatter)[1]
     gradient = matmul(scatter - information, factor)
     factor, scores, information, scatter = lax.stop_gradient((factor, scores, information, scatter))
     kept = frame.varies[:, None] & frame.varies[None]
@@ -217,16 +233,20 @@ def _curvature(
     # One side is made dimensionless, as fourth powers of the units could overflow.
     scale = jnp.sqrt(diagonal(center_covariance))
     units = ratio(1, scale)
-    weighted, each = (part * scale[None, :, None] for part in (scores.weighted, scores.each))
-    moments = (
-        kept * matmul(weighted, each.mT) - (1 - far) / 2 * grams * jnp.outer(scale, scale)[None]
-    )
-    flat = grams.reshape(len(grams), -1)
-    cross = matmul(flat.T, weighted.sum(-1)).reshape(size, -1)
-    if size <= _LARGEST_SUMMED:
+
+    def terms(grams: Array, weighted: Array, each: Array, scale: Array, far: Array) -> Any:
+        weighted, each = (part * scale[None, :, None] for part in (weighted, each))
+        moments = (1 - far / 2) * matmul(weighted, each.mT)
+        moments -= (1 - far) / 2 * grams * jnp.outer(scale, scale)[None]
+        cross = matmul(grams.reshape(len(grams), -1).T, weighted.sum(-1)).reshape(size, -1)
+        if size > _LARGEST_SUMMED:
+            return moments, (cross, None)
         # Both are symmetric, so their triangles leave a quarter to add up and to exchange.
-        summed = unfold(matmul(fold(moments).T, fold(grams)), size).reshape(-1, size**2)
-        summed = unfold(summed.T, size).reshape((size,) * 4)
+        return None, (cross, matmul(fold(moments).T, fold(grams)))
+
+    moments, (cross, summed) = scores.read(terms, scale, far)
+    if size <= _LARGEST_SUMMED:
+        summed = unfold(unfold(summed, size).reshape(-1, size**2).T, size).reshape((size,) * 4)
 
     def follow(change: Array) -> Array:
         return -matvec(center_covariance, matvec(cross, (change * units[None]).ravel()))

@@ -29,7 +29,7 @@ from crucjax.methods.mixed.covariance import (
     square_factor,
 )
 from crucjax.methods.mixed.e_step import outcome, tally
-from crucjax.methods.mixed.posterior import group_variances, pool, times
+from crucjax.methods.mixed.posterior import group_variances, pool
 from crucjax.methods.mixed.sqrt_stats import Reduced, reduce
 from crucjax.methods.mixture.criteria import Dimensions
 from crucjax.methods.mixture.excess_error import Packed, pack
@@ -198,10 +198,9 @@ def _step(
     clusters = pool(rows, sums, groups.memberships.T, basis)
     shifts = joint_least_squares(clusters, data.common)
 
-    each = sums.moment[..., None] - times(sums.gram, shifts.coef.T)
     rounding, information = eps(sums.dtype), clusters.gram.sum(0)
     jitter = data.jitter / old.noise_var + (4 * rounding) ** 2 * whole.blur
-    scores = Scores(sums.gram, each, groups.memberships, jitter)
+    scores = Scores(sums.gram, sums.moment, shifts.coef, groups.memberships, jitter)
     before = matmul(basis.inverse, old.factor)
     turned, follow = move_factor(frame, form, before, scores, information, newton)
     factor = frame.restrict(form, old.factor + matmul(basis.matrix, turned))
