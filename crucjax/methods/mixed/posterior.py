@@ -4,6 +4,7 @@ import functools
 
 import jax.numpy as jnp
 from jax import lax
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
 from crucjax.core.population import Population
@@ -11,6 +12,7 @@ from crucjax.core.stats import Stats
 from crucjax.jaxutil.arrays import dot, eps, inner, matmul, matvec, ratio
 from crucjax.jaxutil.batching import in_parts_if_huge
 from crucjax.jaxutil.pytrees import record
+from crucjax.jaxutil.sharding import mesh_of
 from crucjax.linalg.partial_out import keep_columns
 from crucjax.linalg.whiten import Whitening, whiten
 from crucjax.methods.mixed.basis import Basis
@@ -42,6 +44,9 @@ class Marginal:
 
 def times(stack: Float[Array, "M i j"], matrix: Float[Array, "j k"]) -> Float[Array, "M i k"]:
     """Each of a stack times one matrix. XLA would work a fused product out anew for each use."""
+    # Centers may come split over the devices, and XLA would then exchange every group's copy.
+    if (mesh := mesh_of(stack)) is not None:
+        matrix = lax.with_sharding_constraint(matrix, NamedSharding(mesh, PartitionSpec()))
     return lax.optimization_barrier(
         matmul(stack, jnp.broadcast_to(matrix, (len(stack), *matrix.shape)))
     )
