@@ -18,11 +18,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from crucjax.core.stats import Stats, feature_norms, total
+from crucjax.core.stats import Stats, feature_norms
 from crucjax.jaxutil.arrays import diagonal, dot, eps, identity_like, matmul, matvec, ratio
-from crucjax.jaxutil.batching import one_at_a_time
+from crucjax.jaxutil.batching import one_at_a_time, sum_parts_if_huge
 from crucjax.jaxutil.pytrees import record
 from crucjax.linalg.lstsq import rank_cutoff
+from crucjax.linalg.packed import fold, unfold
+from crucjax.methods.mixed.posterior import times
 from crucjax.methods.mixture.excess_error import Packed
 
 # Up to this many features, summing the curvature once, as d⁴ numbers, beats a pass per product.
@@ -34,10 +36,9 @@ _RESIDUAL, _MOST_PRODUCTS = 0.01, 30
 class Covariance(enum.IntEnum):
     """The forms of Σ."""
 
-    NONE = 0
-    SCALAR = 1
-    DIAGONAL = 2
-    FULL = 3
+    SCALAR = 0
+    DIAGONAL = 1
+    FULL = 2
 
 
 @record
@@ -46,35 +47,38 @@ class Frame:
 
     varies: Bool[Array, " d"]
     span: Float[Array, "d d"]  # projects onto what the rows can tell of the columns that vary
-    scalar_shape: Float[Array, " d"]  # a scalar L is a multiple of this diagonal
     first_factor: Float[Array, "d d"]  # of the inverse of all rows' Gram matrix
     units: Float[Array, " d"]  # `Packed.units`
     chance: Float[Array, ""]  # 1/√M, the size of T that sampling alone causes
 
+    @property
+    def ones(self) -> Float[Array, " d"]:
+        """A scalar L is a multiple of this diagonal."""
+        return self.varies.astype(self.span.dtype)
+
     def start(self, form: Array) -> Float[Array, "d d"]:
         """A factor of this form, whose variances are about 1 for coefficients times `units`."""
-        shape = self.scalar_shape * self.units
+        shape = self.ones * self.units
         forms = (
             jnp.diag(ratio(shape, lax.stop_gradient(shape).max())),
-            jnp.diag(self.varies.astype(shape.dtype)),
+            jnp.diag(self.ones),
             jnp.where(self.varies[:, None], self.first_factor, 0),
         )
         return _of_form(form, *forms)
 
     def restrict(self, form: Array, factor: Float[Array, "d d"]) -> Float[Array, "d d"]:
         """L, rebuilt from the parameters of its form, so that no other entry can drift."""
-        sizes, shape = jnp.where(self.varies, diagonal(factor), 0), self.scalar_shape
-        scalar = ratio(dot(sizes, shape), dot(shape, shape)) * shape
+        sizes = jnp.where(self.varies, diagonal(factor), 0)
+        scalar = ratio(sizes.sum(), self.ones.sum()) * self.ones
         return _of_form(form, jnp.diag(scalar), jnp.diag(sizes), matmul(self.span, factor))
 
 
 def _of_form(form: Array, scalar: Array, apart: Array, full: Array) -> Array:
-    return jnp.stack([jnp.zeros_like(full), scalar, apart, full])[form]
+    return jnp.stack([scalar, apart, full])[form]
 
 
-def frame(stats: Stats, data: Packed, varies: Array, null: Array, standardized: bool) -> Frame:
-    """`null` is that of the varying columns of all rows. For `standardized`, see `step.prepare`."""
-    squares = jnp.where(varies, diagonal(total(stats).gram)[0], 1)
+def frame(stats: Stats, data: Packed, varies: Array, null: Array) -> Frame:
+    """`null` is that of the varying columns of all rows."""
     scale = jnp.where(varies, 1 / feature_norms(stats), 0)
     correlations = data.gram * jnp.outer(scale, scale)
     # The ridge gives each direction that is left open a finite variance.
@@ -82,7 +86,6 @@ def frame(stats: Stats, data: Packed, varies: Array, null: Array, standardized: 
     return Frame(
         varies=varies,
         span=jnp.where(varies[:, None] & varies[None], identity_like(null) - null, 0),
-        scalar_shape=jnp.where(varies, lax.rsqrt(squares) if standardized else 1, 0 * squares),
         first_factor=_inverse_root(correlations[None])[0],
         units=data.units,
         chance=lax.rsqrt(jnp.maximum(data.present.sum(dtype=scale.dtype), 1)),
@@ -99,8 +102,16 @@ def _inverse_root(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
 
 
 @one_at_a_time
-def _spectrum(matrix: Float[Array, "d d"]) -> tuple[Array, Array]:
+def spectrum(matrix: Float[Array, "d d"]) -> tuple[Array, Array]:
+    """The eigenvectors and the ascending eigenvalues of each of a stack."""
     return lax.linalg.eigh(matrix)
+
+
+@one_at_a_time
+def square_factor(wide: Float[Array, "d n"]) -> Float[Array, "d d"]:
+    """For each of a stack, a square L with `L·Lᵀ = wide·wideᵀ` and no negative diagonal."""
+    factor = jnp.linalg.qr(wide.T, mode="r").T
+    return jnp.where(diagonal(factor)[None] < 0, -factor, factor)
 
 
 @record
@@ -108,14 +119,29 @@ class Scores:
     """What the groups say about Σ."""
 
     grams: Float[Array, "M d d"]  # the terms of P
-    each: Float[Array, "M d K"]  # the gradient of a group's log-likelihood in each center
+    moments: Float[Array, "M d"]
+    centers: Float[Array, "K d"]
     memberships: Float[Array, "M K"]
     jitter: Float[Array, ""]  # the squared step, in standard errors, that rounding can cause
 
-    @property
-    def weighted(self) -> Float[Array, "M d K"]:
-        """`each`, times the memberships."""
-        return self.each * self.memberships[:, None]
+    def read(self, function: Callable[..., Any], *more: Array) -> Any:
+        """`function(grams, weighted, each, *more)`, which gives results by group, and sums.
+
+        `each` is the gradient of a group's log-likelihood in each center, and `weighted` that times
+        the memberships. Of very many groups they are never held at once.
+        """
+
+        def one_part(shared: tuple[Array, ...], groups: tuple[Array, ...]) -> Any:
+            (centers, *more), (grams, moments, memberships) = shared, groups
+            each = moments[..., None] - times(grams, centers.T)
+            return function(grams, each * memberships[:, None], each, *more)
+
+        groups = self.grams, self.moments, self.memberships
+        return sum_parts_if_huge(one_part, (self.centers, *more), groups)
+
+
+def _scatter(_: Array, weighted: Array, each: Array) -> tuple[None, Float[Array, "d d"]]:
+    return None, jnp.einsum("mik,mjk->ij", weighted, each, precision="highest")
 
 
 def move_factor(
@@ -126,14 +152,14 @@ def move_factor(
     Only the plain step, without `newton`, has a derivative: that of the gradient, which is 0 at
     the solution and so is all that counts there.
     """
-    scatter = jnp.einsum("mik,mjk->ij", scores.weighted, scores.each, precision="highest")
+    scatter = scores.read(_scatter)[1]
     gradient = matmul(scatter - information, factor)
     factor, scores, information, scatter = lax.stop_gradient((factor, scores, information, scatter))
     kept = frame.varies[:, None] & frame.varies[None]
     below = jnp.where(kept, (3 * information + scatter) / 2, 0)
     gap = jnp.where(kept, scatter - information, 0)
     root, center_root = _inverse_root(jnp.stack([below, information]))
-    vectors, turns = (part[0] for part in _spectrum(matmul(root.T, matmul(gap, root))[None]))
+    vectors, turns = (part[0] for part in spectrum(matmul(root.T, matmul(gap, root))[None]))
     inverse = matmul(root, root.T)
 
     def least(size: Array) -> Array:
@@ -148,26 +174,25 @@ def move_factor(
     weights = matmul(flat, inverse.ravel())
     typical = matmul(ratio(weights, weights.sum()), flat).reshape(factor.shape)
     seen, floor = matmul(factor.T, matmul(typical, factor)), least(jnp.abs(turns).max())
-    axes, shares = (part[0] for part in _spectrum(seen[None]))
+    axes, shares = (part[0] for part in spectrum(seen[None]))
     stretch = matmul(axes / (floor + (1 - floor) * jnp.clip(shares, 0, 1))[None], axes.T)
 
-    shape, gaps, belows = frame.scalar_shape, diagonal(gap), diagonal(below)
-    squares, seen = lax.stop_gradient(shape) ** 2, diagonal(seen)
+    gaps, belows, seen = diagonal(gap), diagonal(below), diagonal(seen)
     apart = belows * shortening(ratio(gaps, belows), seen)
-    growth = ratio(dot(gaps, squares), dot(belows, squares))
-    together = dot(belows * shortening(growth, seen), squares)
+    growth = ratio(gaps.sum(), belows.sum())
+    together = dot(belows, shortening(growth, seen))
 
     def plain(gradient: Array) -> Array:
         slopes = diagonal(gradient)
         return _of_form(
             form,
-            jnp.diag(shape * ratio(dot(slopes, shape), together)),
+            jnp.diag(frame.ones * ratio(dot(slopes, frame.ones), together)),
             jnp.diag(ratio(slopes, apart)),
             matmul(matmul(inverse, gradient), stretch),
         )
 
     if not newton:
-        return plain(gradient), jnp.zeros_like(shape)
+        return plain(gradient), jnp.zeros_like(gaps)
 
     # The curvature has a term P − Q. At a maximum that has no negative part; elsewhere its size
     # stands in for it, so that a variance that should grow from near 0 is not drawn to 0.
@@ -208,14 +233,20 @@ def _curvature(
     # One side is made dimensionless, as fourth powers of the units could overflow.
     scale = jnp.sqrt(diagonal(center_covariance))
     units = ratio(1, scale)
-    weighted, each = (part * scale[None, :, None] for part in (scores.weighted, scores.each))
-    moments = (
-        kept * matmul(weighted, each.mT) - (1 - far) / 2 * grams * jnp.outer(scale, scale)[None]
-    )
-    flat = grams.reshape(len(grams), -1)
-    cross = matmul(flat.T, weighted.sum(-1)).reshape(size, -1)
+
+    def terms(grams: Array, weighted: Array, each: Array, scale: Array, far: Array) -> Any:
+        weighted, each = (part * scale[None, :, None] for part in (weighted, each))
+        moments = (1 - far / 2) * matmul(weighted, each.mT)
+        moments -= (1 - far) / 2 * grams * jnp.outer(scale, scale)[None]
+        cross = matmul(grams.reshape(len(grams), -1).T, weighted.sum(-1)).reshape(size, -1)
+        if size > _LARGEST_SUMMED:
+            return moments, (cross, None)
+        # Both are symmetric, so their triangles leave a quarter to add up and to exchange.
+        return None, (cross, matmul(fold(moments).T, fold(grams)))
+
+    moments, (cross, summed) = scores.read(terms, scale, far)
     if size <= _LARGEST_SUMMED:
-        summed = matmul(flat.T, moments.reshape(flat.shape)).reshape((size,) * 4)
+        summed = unfold(unfold(summed, size).reshape(-1, size**2).T, size).reshape((size,) * 4)
 
     def follow(change: Array) -> Array:
         return -matvec(center_covariance, matvec(cross, (change * units[None]).ravel()))

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +19,9 @@ from crucjax.jaxutil.arrays import eps, identity_like, matvec
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import record, select
 from crucjax.linalg.partial_out import subtract
-from crucjax.methods.mixed import step
+from crucjax.methods.mixed import step, wide_axes
 from crucjax.methods.mixed.covariance import Covariance
-from crucjax.methods.mixed.posterior import integrate
+from crucjax.methods.mixed.posterior import believe, integrate
 from crucjax.methods.mixed.step import Problem, State, Variant
 from crucjax.methods.mixture.criteria import criteria
 from crucjax.methods.mixture.em import EMFit, descend_em
@@ -29,11 +30,7 @@ from crucjax.methods.mixture.restarts import Plan, make_plan, search
 from crucjax.methods.mixture.state import empty_status
 from crucjax.methods.mixture.subsample import is_many, sample
 
-_COVARIANCES = {
-    "full": Covariance.FULL,
-    "diagonal": Covariance.DIAGONAL,
-    "scalar": Covariance.SCALAR,
-}
+_FORMS = ("full", "diagonal", "scalar")
 
 
 @record
@@ -89,8 +86,8 @@ def mixed(
         covariance: The form of Σ: "full", "diagonal" or "scalar".
         noise: "shared" for one variance, or "group" for one in each group, shrunk to a common one.
         n_starts: The starts of the `em` fit that the centers begin from.
-        refine: Whether to try `em`'s moves, and two more sets of centers, found in the metric of
-            the groups' total covariance and in that of the best Σ so far.
+        refine: Whether to try `em`'s moves, and three more sets of centers, found in the metrics of
+            the groups' total covariance, of its widest axes alone, and of the best Σ so far.
         init: Centers to start from. There is then one start.
         common: The columns whose coefficients are the same in all groups.
         tol: Stop when a step is this small, in units of a group's standard errors. By default
@@ -100,7 +97,7 @@ def mixed(
     plan = make_plan(
         key, stats, n_clusters, n_starts, refine, init, "greedy", tol, max_steps, common
     )
-    form = _COVARIANCES[checks.option("covariance", covariance, _COVARIANCES)]
+    form = Covariance[checks.option("covariance", covariance, _FORMS).upper()]
     group_noise = checks.option("noise", noise, ("shared", "group")) == "group"
     return run_mixed(stats, plan, Variant.of(form, group_noise))
 
@@ -160,7 +157,7 @@ def _fit(
     few = sample(plan.key, stats, problem.data.offsets / problem.data.spread, problem.data.present)
     smaller = step.prepare(few, plan.common)
     run, objectives = _search(few, smaller, plan.loosened(), variant)
-    first = step.start_from_sample(problem, variant, smaller, run.state.state)
+    first = step.start_from_sample(problem, variant, run.state.state.population(smaller, variant))
     return step.descend(problem, variant, unscored(first), plan.stop), objectives
 
 
@@ -168,44 +165,60 @@ def _search(
     stats: Stats, problem: Problem, plan: Plan, variant: Variant
 ) -> tuple[Run[Point[State]], Array]:
     """The best run, and the objective that each start reached."""
-    origin = problem.data.origin
+    origin, loose = problem.data.origin, plan.loosened().stop
     active = (jnp.arange(plan.n_clusters, dtype=jnp.int32) < plan.n_active).astype(origin.dtype)
-    centers = (
-        jnp.broadcast_to(origin, (plan.n_clusters, len(origin))) if plan.init is None else plan.init
-    )
-    first = unscored(step.start(problem, variant, centers, active / active.sum()))
-    if plan.init is not None or plan.n_clusters == 1:
-        run = step.descend(problem, variant, first, plan.stop)
+    centers = jnp.broadcast_to(origin, (plan.n_clusters, len(origin)))
+    if plan.n_clusters == 1:
+        first = step.start(problem, variant, centers if plan.init is None else plan.init, active)
+        run = step.descend(problem, variant, unscored(first), plan.stop)
         return run, run.state.objective[None]
+    n_trials = 5 if plan.refine else 2
 
-    loose = plan.loosened().stop
-    n_trials = 4 if plan.refine else 2
+    def from_init(source: State, _: Array) -> State:
+        assert plan.init is not None
+        model, shares = source.population(problem, variant), active / active.sum()
+        variances = model.noise_var * jnp.exp(source.log_ratios)
+        given = dataclasses.replace(model, centers=plan.init, proportions=shares)
+        labels = believe(problem.rows, given, variances).memberships.argmax(0)
+        u = wide_axes.deviations(problem, model, variances)
+        factor = wide_axes.within(problem, model, u, labels)
+        return step.start(problem, variant, plan.init, shares).with_factor(problem, variant, factor)
 
-    # Turn 0 fits one cluster, whose Σ is the total covariance. Turns 1 to 3 start from `em` in
-    # that metric, in that of the rows, and in that of the best fit. The last finishes the winner.
-    def trial(best: Run[Point[State]], turn: Array) -> tuple[Run[Point[State]], Array]:
-        def restart() -> Run[Point[State]]:
-            model = best.state.state.population(problem, variant)
-            variances = model.noise_var * jnp.exp(best.state.state.log_ratios)
-            marginal = integrate(problem.rows, model.factor, variances)
-            seen = marginal.sums(identity_like(model.factor))
-            seen = select(turn == min(2, n_trials - 1), subtract(stats, origin), seen)
-            data = pack(seen, plan.common)
-            rough = dataclasses.replace(plan, key=jax.random.fold_in(plan.key, turn), stop=loose)
-            found = search(descend_em, data, rough)[0].state.state
-            shares = (found.proportions + active / len(seen.count)) / (
-                1 + active.sum() / len(seen.count)
-            )
-            return unscored(
-                step.start(problem, variant, origin[None] + found.centers(data), shares)
-            )
+    def from_em(source: State, turn: Array) -> State:
+        model = source.population(problem, variant)
+        factor, variances = model.factor, model.noise_var * jnp.exp(source.log_ratios)
+        if plan.refine:
+            u = wide_axes.deviations(problem, model, variances)
+            factor = jnp.where(turn == 3, wide_axes.wide_part(problem, factor, u), factor)
+        seen = integrate(problem.rows, factor, variances).sums(identity_like(factor))
+        seen = select(turn == min(2, n_trials - 1), subtract(stats, origin), seen)
+        data = pack(seen, plan.common)
+        rough = dataclasses.replace(plan, key=jax.random.fold_in(plan.key, turn), stop=loose)
+        found = search(descend_em, data, rough)[0].state.state
+        shares = (found.proportions + active / stats.n_groups) / (1 + active.sum() / stats.n_groups)
+        state = step.start(problem, variant, origin[None] + found.centers(data), shares)
+        if not plan.refine:
+            return state
+        factor = wide_axes.within(problem, model, u, found.excess(data).argmin(0))
+        return select(turn == 3, state.with_factor(problem, variant, factor), state)
 
-        finishing = turn == n_trials
-        run = lax.cond((turn == 0) | finishing, lambda: best, restart)
+    restart = from_em if plan.init is None else from_init
+
+    # Turn 0 fits one cluster, whose Σ is the total covariance. Turn 1 starts from `init`; or turns
+    # 1 to 4 from `em`: in that metric, in that of the rows, in that of its wide axes, and in that
+    # of the best fit. The last finishes the winner.
+    def trial(carry: tuple[Run[Point[State]], State], turn: Array) -> tuple[Any, Array]:
+        (best, whole), finishing = carry, turn == n_trials
+        source = select(turn == 4, best.state.state, whole)
+        run = lax.cond(
+            (turn == 0) | finishing, lambda: best, lambda: unscored(restart(source, turn))
+        )
         run = step.descend(problem, variant, run, select(finishing, plan.stop, loose))
         better = finishing | (turn <= 1) | (improvement(best.state, run.state) > 1e-6)
-        return select(better, run, best), run.state.objective
+        whole = select(turn == 0, run.state.state, whole)
+        return (select(better, run, best), whole), run.state.objective
 
-    one = unscored(step.start(problem, variant, centers, jnp.zeros_like(active).at[0].set(1)))
-    best, objectives = lax.scan(trial, one, jnp.arange(n_trials + 1, dtype=jnp.int32))
+    one = step.start(problem, variant, centers, jnp.zeros_like(active).at[0].set(1))
+    turns = jnp.arange(n_trials + 1, dtype=jnp.int32)
+    (best, _), objectives = lax.scan(trial, (unscored(one), one), turns)
     return best, objectives[1:-1]

@@ -4,6 +4,7 @@ import functools
 
 import jax.numpy as jnp
 from jax import lax
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
 from crucjax.core.population import Population
@@ -11,6 +12,7 @@ from crucjax.core.stats import Stats
 from crucjax.jaxutil.arrays import dot, eps, inner, matmul, matvec, ratio
 from crucjax.jaxutil.batching import in_parts_if_huge
 from crucjax.jaxutil.pytrees import record
+from crucjax.jaxutil.sharding import mesh_of
 from crucjax.linalg.partial_out import keep_columns
 from crucjax.linalg.whiten import Whitening, whiten
 from crucjax.methods.mixed.basis import Basis
@@ -42,6 +44,9 @@ class Marginal:
 
 def times(stack: Float[Array, "M i j"], matrix: Float[Array, "j k"]) -> Float[Array, "M i k"]:
     """Each of a stack times one matrix. XLA would work a fused product out anew for each use."""
+    # Centers may come split over the devices, and XLA would then exchange every group's copy.
+    if (mesh := mesh_of(stack)) is not None:
+        matrix = lax.with_sharding_constraint(matrix, NamedSharding(mesh, PartitionSpec()))
     return lax.optimization_barrier(
         matmul(stack, jnp.broadcast_to(matrix, (len(stack), *matrix.shape)))
     )
@@ -60,7 +65,8 @@ def _integrate(factor: Array, parts: tuple[Array, ...]) -> Marginal:
     white = whiten(times(root, factor))
     # The trace of S, were nothing to cancel in K. While that is mild, `whiten` may form S.
     sizes = jnp.sqrt(lax.stop_gradient(dot(factor, factor)))
-    trace = 1 + (matvec(jnp.abs(lax.stop_gradient(root)), sizes[None]) ** 2).sum(1)
+    reach = matvec(jnp.abs(lax.stop_gradient(root)), sizes[None])[..., None]
+    trace = 1 + inner(reach, reach)
     conditioning = jnp.maximum(jnp.sqrt(trace), jnp.minimum(trace, eps(root.dtype) ** (-1 / 3)))
     constant = rss / variances + white.logdet + count * jnp.log(2 * jnp.pi * variances)
     return Marginal(root, target, rank, white, conditioning, constant)
@@ -124,9 +130,9 @@ def _noise_cost(population: Population, variances: Array, count: Array) -> Float
 def expected_errors(rows: Reduced, belief: Belief) -> Float[Array, " M"]:
     """Each group's expected squared error."""
     white = belief.marginal.white
-    misfits = (lax.optimization_barrier(matmul(white.matrix.mT, belief.residuals)) ** 2).sum(1)
-    leverage = inner(white.loadings, white.loadings)
-    return rows.rss + belief.variances * (dot(misfits, belief.memberships.T) + leverage)
+    misfits = lax.optimization_barrier(matmul(white.matrix.mT, belief.residuals))
+    misfit = inner(misfits, misfits * belief.memberships.T[:, None])
+    return rows.rss + belief.variances * (misfit + inner(white.loadings, white.loadings))
 
 
 def group_variances(population: Population, errors: Array, count: Array) -> Float[Array, " M"]:

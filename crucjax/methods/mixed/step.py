@@ -20,9 +20,16 @@ from crucjax.jaxutil.pytrees import join, record
 from crucjax.linalg.lstsq import least_squares
 from crucjax.linalg.partial_out import Columns, column_mask, joint_least_squares, keep_columns
 from crucjax.methods.mixed.basis import basis_for
-from crucjax.methods.mixed.covariance import Covariance, Frame, Scores, frame, move_factor
+from crucjax.methods.mixed.covariance import (
+    Covariance,
+    Frame,
+    Scores,
+    frame,
+    move_factor,
+    square_factor,
+)
 from crucjax.methods.mixed.e_step import outcome, tally
-from crucjax.methods.mixed.posterior import group_variances, pool, times
+from crucjax.methods.mixed.posterior import group_variances, pool
 from crucjax.methods.mixed.sqrt_stats import Reduced, reduce
 from crucjax.methods.mixture.criteria import Dimensions
 from crucjax.methods.mixture.excess_error import Packed, pack
@@ -48,7 +55,7 @@ class Variant:
     def n_parameters(self, dimensions: Dimensions, n_clusters: Array) -> Int[Array, ""]:
         """The free parameters with this many clusters."""
         rank = dimensions.clustered
-        sizes = [0 * rank, jnp.minimum(rank, 1), dimensions.variances, rank * (rank + 1) // 2]
+        sizes = [jnp.minimum(rank, 1), dimensions.variances, rank * (rank + 1) // 2]
         extra = jnp.stack(sizes)[self.covariance] + self.group_noise.astype(jnp.int32)
         return dimensions.of(n_clusters) + extra
 
@@ -66,13 +73,13 @@ class Problem:
     own_noise_var: Float[Array, ""]  # from the groups' own fits
 
 
-def prepare(stats: Stats, common: Columns, *, standardized: bool = False) -> Problem:
-    """With `standardized`, a scalar Σ is scalar for features scaled to one root mean square."""
+def prepare(stats: Stats, common: Columns) -> Problem:
+    """All that no step changes."""
     data, whole = pack(stats, common), total(stats)
     rows = reduce(stats, data.origin)
     varies = ~column_mask(common, stats.n_features) & rows.has_column.any(0)
     null, varying_null = least_squares(join(whole, keep_columns(whole, varies[None]))).null
-    fixed = frame(stats, data, varies, varying_null, standardized)
+    fixed = frame(stats, data, varies, varying_null)
     return Problem(data, rows, whole.gram[0], fixed, null, *_noise_prior(rows))
 
 
@@ -123,6 +130,11 @@ class State:
         coef, memberships, log_likelihood = outcome(problem.rows, population, self.log_ratios)
         return coef - matmul(coef, problem.null), memberships, log_likelihood
 
+    def with_factor(self, problem: Problem, variant: Variant, factor: Array) -> "State":
+        """The same state with this L, in the data's units, or what the form of Σ keeps of it."""
+        factor = problem.frame.restrict(variant.covariance, factor)
+        return dataclasses.replace(self, scaled_factor=factor * problem.data.units[:, None])
+
     def in_order(self) -> "State":
         """The same state, with its clusters in canonical order."""
         return dataclasses.replace(self, mixture=in_order(self.mixture))
@@ -130,19 +142,20 @@ class State:
 
 def start(problem: Problem, variant: Variant, centers: Array, proportions: Array) -> State:
     """A state in which Σ explains all the error that `centers` leave above the groups' own fits."""
-    excess = _least_excess(problem.data, centers, proportions)
-    return _start(problem, variant, centers, proportions, excess)
+    excess = jnp.where((proportions != 0)[:, None], problem.data.excess(centers), jnp.inf)
+    return _start(problem, variant, centers, proportions, excess.min(0).sum())
 
 
-def start_from_sample(problem: Problem, variant: Variant, sample: Problem, found: State) -> State:
-    """`start` at the clusters `found` in a sample of the groups, whose error it scales up."""
-    centers, proportions = found.mixture.centers(sample.data), found.mixture.proportions
-    excess = _least_excess(sample.data, centers, proportions) / sample.data.count
-    return _start(problem, variant, centers, proportions, excess * problem.data.count)
-
-
-def _least_excess(data: Packed, centers: Array, proportions: Array) -> Float[Array, ""]:
-    return jnp.where((proportions != 0)[:, None], data.excess(centers), jnp.inf).min(0).sum()
+def start_from_sample(problem: Problem, variant: Variant, found: Population) -> State:
+    """The model `found` in a sample of the groups, but with no variance that is stuck at 0."""
+    excess = found.noise_var * problem.rows.rank.sum() / 100
+    state = _start(problem, variant, found.centers, found.proportions, excess)
+    both = jnp.hstack([found.factor, state.population(problem, variant).factor])
+    noise = jnp.sqrt(found.noise_var * problem.data.count / problem.data.spread)
+    state = dataclasses.replace(
+        state, mixture=dataclasses.replace(state.mixture, scaled_noise=noise)
+    )
+    return state.with_factor(problem, variant, square_factor(both[None])[0])
 
 
 def _start(
@@ -154,9 +167,6 @@ def _start(
     # Groups that lie very far apart must not drown the noise that their own fits show.
     own = 16 * problem.own_noise_var
     noise_var = jnp.where(own > 0, jnp.minimum(noise_var, own), noise_var)
-    noise_var = jnp.where(
-        variant.covariance == Covariance.NONE, (data.rss + excess) / data.count, noise_var
-    )
 
     n_varying = jnp.maximum(problem.frame.varies.sum(dtype=excess.dtype), 1)
     factor = jnp.sqrt(excess / n_varying / data.spread) * problem.frame.start(variant.covariance)
@@ -188,10 +198,9 @@ def _step(
     clusters = pool(rows, sums, groups.memberships.T, basis)
     shifts = joint_least_squares(clusters, data.common)
 
-    each = sums.moment[..., None] - times(sums.gram, shifts.coef.T)
     rounding, information = eps(sums.dtype), clusters.gram.sum(0)
     jitter = data.jitter / old.noise_var + (4 * rounding) ** 2 * whole.blur
-    scores = Scores(sums.gram, each, groups.memberships, jitter)
+    scores = Scores(sums.gram, sums.moment, shifts.coef, groups.memberships, jitter)
     before = matmul(basis.inverse, old.factor)
     turned, follow = move_factor(frame, form, before, scores, information, newton)
     factor = frame.restrict(form, old.factor + matmul(basis.matrix, turned))
