@@ -1,10 +1,11 @@
-"""Test error of `auto` on real tables, beside lme4 and flexmix if R has them.
+"""Test error of `auto` on real tables, with curves and without, beside R's lme4 and flexmix.
 
 Each group's rows are split 70/30, once for each seed. Features are standardized and get an
 intercept. A CSV file holds the group, the target, and then numeric features; any other file is
 read as a ranking file and projected to 20 features. Writes accuracy.png and accuracy.csv.
 """
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +35,8 @@ def parse() -> Options:
         choices=[*RDATASETS, "none"],
         metavar="NAME",
     )
-    parser.option("--peers", str, peers.PEERS, "R packages", choices=[*peers.PEERS, "none"])
+    names = list(peers.PEERS)
+    parser.option("--peers", str, names, "splines is lme4 with those", choices=[*names, "none"])
     parser.option("--splits", count, 3, "splits of each table")
     return parser.parse(tables=["sleepstudy"], splits=2)
 
@@ -48,6 +50,14 @@ def padded_stats(table: Table, train: Any) -> cj.Stats:
     return cj.summarize(x, table.y, table.groups, n_groups=n_groups, weights=train)
 
 
+def with_curves(table: Table, train: Any) -> Any:
+    """The test predictions of `cj.fit(curves=True)`."""
+    columns = {"g": table.groups, "y": table.y} | {f"x{j}": x for j, x in enumerate(table.x.T) if j}
+    seen, unseen = ({name: c[rows] for name, c in columns.items()} for rows in (train, ~train))
+    with warnings.catch_warnings(action="ignore", category=cj.TableWarning):
+        return cj.fit(seen, "g", "y", list(columns)[2:], curves=True).predict(unseen)
+
+
 def score_split(table: Table, seed: int, options: Options) -> Row:
     train = table.training_rows(seed)
     stats, y, groups = padded_stats(table, train), table.y[~train], table.groups[~train]
@@ -55,8 +65,9 @@ def score_split(table: Table, seed: int, options: Options) -> Row:
     fit = cj.auto(jax.random.key(seed), stats)
     fits = {"IR": cj.individual(stats), "CR": cj.collective(stats), "auto": fit}
     predictions = {name: np.asarray(cj.predict(one, x, groups)) for name, one in fits.items()}
+    predictions["curves"] = with_curves(table, train)
     for peer in options.peers:
-        if peer == "lme4" or table.x.shape[1] <= _FLEXMIX_FEATURES:
+        if peer != "flexmix" or table.x.shape[1] <= _FLEXMIX_FEATURES:
             predictions[peer] = peers.predictions(peer, table, train, options.out / "peers")
     bounds = cj.uncertainty(fit, stats).prediction_interval(x, groups, 0.9)
     return {name: np.mean((guess - y) ** 2) for name, guess in predictions.items()} | {
@@ -73,10 +84,12 @@ def score(table: Table, options: Options) -> Row:
         return np.array([split.get(name, np.nan) for split in splits])
 
     row = {"table": table.name, "groups": table.n_groups, "features": table.x.shape[1]}
-    row |= {name: column(name).mean() for name in ("IR", "CR", *peers.PEERS, "auto")}
+    row |= {name: column(name).mean() for name in ("IR", "CR", *peers.PEERS, "auto", "curves")}
     for peer in peers.PEERS:
         row |= mean_and_se(f"auto/{peer}", column("auto") / column(peer))
         row[f"auto/{peer}"] = column("auto").mean() / column(peer).mean()
+    row["curves/lme4"] = row["curves"] / row["lme4"]
+    row["curves/best lme4"] = row["curves"] / np.minimum(row["lme4"], row["splines"])
     return (
         row
         | mean_and_se("auto/CR", column("auto") / column("CR"))
@@ -107,25 +120,30 @@ def main() -> None:
     options = parse()
     wanted, options.peers = (
         options.peers,
-        [p for p in options.peers if p != "none" and version(p)],
+        [p for p in options.peers if p != "none" and version(peers.PEERS[p])],
     )
     for peer in set(wanted) - {"none", *options.peers}:
-        note(f"R's {peer} is not installed (Debian: r-cran-{peer}), so its column stays empty.")
+        package = peers.PEERS[peer]
+        note(f"R's {package} is not installed (Debian: r-cran-{package}), so {peer} stays empty.")
     tables = [from_rdatasets(name) for name in options.tables if name != "none"]
     tables += [from_file(path) for path in options.files]
     if not tables:
         raise ValueError("there is no table: name a file, or leave out --tables none")
     rows = [score(table, options) for table in progress(tables, "Tables")]
     write_csv(options.out / "accuracy.csv", rows)
-    draw(rows, options.peers or ["CR"], options.out / "accuracy.png")
-    hidden = ("_se", "auto/CR", "auto/flexmix")
+    draw(rows, [p for p in options.peers if p != "splines"] or ["CR"], options.out / "accuracy.png")
+    hidden = ("_se", "auto/CR", "auto/flexmix", "auto/splines")
     show("Test MSE", rows, [name for name in rows[0] if not name.endswith(hidden)])
-    for peer in options.peers:
-        ratios = np.array([row[f"auto/{peer}"] for row in rows])
+    versions = {
+        package: version(package) for package in map(peers.PEERS.__getitem__, options.peers)
+    }
+    for name in ("auto/lme4", "auto/flexmix", "curves/lme4", "curves/best lme4"):
+        ratios = np.array([row[name] for row in rows])
         if (ratios := ratios[np.isfinite(ratios)]).size:
+            package = name.replace("/", " ").split()[-1]
             print(
-                f"auto / {peer} {version(peer)} on {ratios.size} tables: geometric mean "
-                f"{np.exp(np.log(ratios).mean()):.3f}, worst {ratios.max():.3f}"
+                f"{name.replace('/', ' / ')} {versions[package]} on {ratios.size} tables: "
+                f"geometric mean {np.exp(np.log(ratios).mean()):.3f}, worst {ratios.max():.3f}"
             )
 
 

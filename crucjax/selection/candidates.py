@@ -21,6 +21,8 @@ from crucjax.methods.mixture.subsample import is_many, sample
 MAX_CLUSTERS = 32
 # The models that enter the average, at most, and the weight below which one is left out.
 N_MODELS, _NEGLIGIBLE = 6, 1e-3
+# The same weight, where it is that on a sample and each full fit takes minutes.
+_NEGLIGIBLE_OF_MANY = 0.05
 # Noise can hide that groups differ, and intervals that then take them for equal are far too narrow.
 # So in intervals, one cluster of groups that vary has this many times its odds.
 _CAUTION = 100
@@ -113,7 +115,7 @@ def search(key: Array, problem: Problem, stop: Stopping) -> Shortlist:
     guide = _guide(problem, one, limit, stages.room_for(limit, most) if wide else most)
     room = stages.room_for(guide.largest, most) if many or wide else most
     table = stages.repeat(_N_SLOTS - 1, _try, _table(kind, one, room), problem, guide, rough)
-    return _shortlist(table)
+    return _shortlist(table, _NEGLIGIBLE_OF_MANY if many else _NEGLIGIBLE)
 
 
 @program()
@@ -199,14 +201,14 @@ def _record(slot: Array, table: Candidates, kind: Kind, model: Estimate) -> Cand
     return put(table, slot, new)
 
 
-@program()
-def _shortlist(table: Candidates) -> Shortlist:
+@program("least")
+def _shortlist(table: Candidates, least: float) -> Shortlist:
     scores, varies, places = table.log_evidence, table.kind.varies, places_of(table.log_evidence)
     alike = (varies[:, None] == varies[None]) & (table.sizes[:, None] == table.sizes[None])
     scores = jnp.where((alike & (places[None] < places[:, None])).any(1), -jnp.inf, scores)
     merit = jnp.maximum(weigh(scores, table.kind), weigh(scores, table.kind, cautious=True) / 10)
     slots = best_first(merit, N_MODELS)
-    used = (merit[slots] > _NEGLIGIBLE).at[0].set(True)
+    used = (merit[slots] > least).at[0].set(True)
     slots = jnp.where(used, slots, slots[0])
     taken = (table.proportions[slots] != 0).any(0)
     n_places = jnp.where(taken, jnp.arange(1, len(taken) + 1), 1).max()

@@ -1,4 +1,4 @@
-# Usage: Rscript peers.R lme4|flexmix ROWS.csv PREDICTIONS.txt
+# Usage: Rscript peers.R lme4|splines|flexmix ROWS.csv PREDICTIONS.txt
 # ROWS.csv has the columns train, g, y, x1, x2, ...; a prediction is written for each test row.
 args <- commandArgs(trailingOnly = TRUE)
 rows <- read.csv(args[2])
@@ -9,11 +9,22 @@ features <- grep("^x", names(rows), value = TRUE)
 terms <- paste(c("1", features), collapse = " + ")
 
 # A random slope for every feature, uncorrelated above eight, where the full model does not finish.
-by_lme4 <- function() {
+by_lme4 <- function(shared = terms) {
   bar <- if (length(features) > 8) "||" else "|"
-  model <- as.formula(sprintf("y ~ %s + (%s %s g)", terms, terms, bar))
+  model <- as.formula(sprintf("y ~ %s + (%s %s g)", shared, terms, bar))
   control <- lme4::lmerControl(check.nobs.vs.nRE = "ignore", calc.derivs = FALSE)
   predict(lme4::lmer(model, train, control = control), test)
+}
+
+# A natural spline that all groups share, with 4 knots at quantiles of the distinct values.
+spline_of <- function(name) {
+  values <- unique(train[[name]])
+  if (length(values) < 5) return(name)
+  knots <- format(quantile(values, 0:3 / 3), digits = 15)
+  sprintf(
+    "splines::ns(%s, knots = c(%s, %s), Boundary.knots = c(%s, %s))",
+    name, knots[2], knots[3], knots[1], knots[4]
+  )
 }
 
 # K by BIC. Its predict() weighs clusters by the prior, so each group's posterior is applied here.
@@ -32,5 +43,9 @@ by_flexmix <- function() {
   rowSums((cbind(1, as.matrix(test[features])) %*% centers) * memberships)
 }
 
-predictions <- switch(args[1], lme4 = by_lme4(), flexmix = by_flexmix())
+predictions <- switch(args[1],
+  lme4 = by_lme4(),
+  splines = by_lme4(paste(sapply(features, spline_of), collapse = " + ")),
+  flexmix = by_flexmix()
+)
 writeLines(format(predictions, digits = 15), args[3])

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from real.tables import Floats, Table
 
-PEERS = ["lme4", "flexmix"]
+# Each peer's R package. "splines" is lme4 with a shared spline for each feature.
+PEERS = {"lme4": "lme4", "splines": "lme4", "flexmix": "flexmix"}
 _SCRIPT = Path(__file__).with_name("peers.R")
 
 
@@ -23,7 +24,7 @@ def predictions(peer: str, table: Table, train: NDArray[np.bool_], cache: Path) 
     rows = np.column_stack([train, table.groups, table.y, table.x[:, 1:]])
     np.savetxt(text, rows, "%.12g", ",", header=",".join(names), comments="")
     digest = hashlib.sha256(text.getvalue() + _SCRIPT.read_bytes()).hexdigest()[:20]
-    kept = cache / f"{peer}-{version(peer)}-{digest}.txt"
+    kept = cache / f"{peer}-{version(PEERS[peer])}-{digest}.txt"
     if not kept.exists():
         cache.mkdir(exist_ok=True)
         with tempfile.TemporaryDirectory(dir=cache) as folder:

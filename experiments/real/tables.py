@@ -49,7 +49,6 @@ RDATASETS = {
         "AER", "Fatalities", "state", "1e4 * fatal / pop", ["beertax", "unemp", "log(income)"],
     ),
     "gapminder": ("gapminder", "gapminder", "country", "lifeExp", ["year", "log(gdpPercap)"]),
-    # The constants in `auto`'s weights were set without a look at these.
     "wages": ("HLMdiag", "wages", "id", "lnw", ["exper", "uerate"]),
     "males": ("plm", "Males", "nr", "wage", ["exper", "union == 'yes'", "married == 'yes'"]),
     "snmesp": ("plm", "Snmesp", "firm", "n", ["w", "y", "k"]),
