@@ -81,13 +81,16 @@ def test_mixed_searches_a_sample_and_ends_at_the_optimum_of_all_groups(monkeypat
 @pytest.mark.exhaustive
 def test_auto_chooses_on_a_sample_and_fits_all_groups(monkeypatch, in_parts):
     monkeypatch.setattr(subsample, "_SAMPLE", 60)
+    monkeypatch.setattr(subsample, "_FARTHEST", 4)  # or they would be half of the sample
     in_parts()
     rows, labels = with_a_rare_cluster(1000)
     fit = cj.auto(KEY, rows.stats())
     assert fit.status == 0 and fit.n_clusters == 3
     assert len(set(zip(fit.labels[:500].tolist(), labels[:500], strict=True))) == 3
-    assert_close(fit.coef[:500], reference.partition_fit(rows, labels)[:500], 1e-3)
-    assert fit.bic[0] == pytest.approx(cj.em(KEY, rows.stats(), 3).bic)
+    # Groups are weighted and a little shrunk, so within half of one group's own standard error.
+    assert np.abs(fit.coef - reference.partition_fit(rows, labels))[:500].max() < 0.1 / 8**0.5 / 2
+    # The evidence is that of all the groups: of BIC's size, and not a tenth of it.
+    assert fit.bic[0] == pytest.approx(cj.em(KEY, rows.stats(), 3).bic, rel=0.02)
 
 
 @pytest.mark.exhaustive

@@ -25,8 +25,9 @@ from crucjax.methods.hierarchical.posterior import (
 from crucjax.methods.hierarchical.problem import TAIL_FREEDOM, Groups
 from crucjax.methods.hierarchical.state import FIRST_PENALIZED, MEAN, Local, Shared, State
 
-# Keeps a prior's variance from reaching 0, where it would have no derivative.
-_FAINT = 0.1
+# These keep a prior's variance from 0, where the iteration would have no fixed point: a share of a
+# coefficient, and for a block that earns nothing, a share of the noise variance.
+_FAINT, _NOTHING = 0.1, 1e-12
 
 
 @record
@@ -143,7 +144,8 @@ def _move_priors(model: Model, found: Posterior) -> tuple[Array, Array]:
     of_mean = (squares + imagined * jnp.exp(-old)) / (n_free + 1)
     # A penalized block pays for one coefficient more than it uses, so chance alone earns it none.
     price = jnp.where(numbers >= FIRST_PENALIZED, 1 + jnp.exp(old) / signal, jnp.exp(old))
-    change = jnp.where(numbers == MEAN, of_mean, (squares + _FAINT) / (n_free + price))
+    least = _FAINT + _NOTHING * jnp.exp(model.shared.log_noise - old)
+    change = jnp.where(numbers == MEAN, of_mean, (squares + least) / (n_free + price))
     return old + jnp.log(change), n_free
 
 
