@@ -16,6 +16,11 @@ def membership(model: Model) -> Figure:
     return model.plot_membership()
 
 
+def curves(model: Model) -> Figure:
+    """What each feature's shared curve adds to the line of every group."""
+    return model.plot_curves()
+
+
 def sizes(model: Model) -> Figure:
     """Held-out error against size; for `auto`, the weights of the models that it averaged."""
     return model.plot_sizes()

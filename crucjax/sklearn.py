@@ -28,13 +28,15 @@ class ClusteredRegressor(RegressorMixin, BaseEstimator):
 
     Args:
         group: The group column: its position, or in a frame its name.
-        method: As for `crucjax.fit`, as are `size`, `group_intercepts` and `max_steps`.
+        method: As for `crucjax.fit`, as are `size`, `group_intercepts`, `curves` and `max_steps`.
         common: The features, by position or name, whose coefficient is the same in all groups.
         random_state: The seed.
 
     Attributes:
         model_: The fitted `crucjax.Model`, for its summary, frames and plots.
     """
+
+    curves = False  # for estimators that were pickled before it existed
 
     def __init__(
         self,
@@ -44,6 +46,7 @@ class ClusteredRegressor(RegressorMixin, BaseEstimator):
         size: float | None = None,
         group_intercepts: bool = False,
         common: Sequence[int | str] = (),
+        curves: bool = False,
         max_steps: int | None = None,
         random_state: Any = 0,
     ) -> None:
@@ -52,6 +55,7 @@ class ClusteredRegressor(RegressorMixin, BaseEstimator):
         self.size = size
         self.group_intercepts = group_intercepts
         self.common = common
+        self.curves = curves
         self.max_steps = max_steps
         self.random_state = random_state
 
@@ -84,6 +88,7 @@ class ClusteredRegressor(RegressorMixin, BaseEstimator):
             weights=None if sample_weight is None else _WEIGHT,
             group_intercepts=self.group_intercepts,
             common=[self._name(column, names) for column in common],
+            curves=self.curves,
             max_steps=self.max_steps,
         )
         self._names = names

@@ -50,6 +50,7 @@ def _add_table(parser: _Parser) -> Any:
     add = parser.add_argument_group("model").add_argument
     add("--group-intercepts", action="store_true", help="pool the groups' slopes, not their levels")
     add("--common", type=_names, default=(), metavar="A,B", help="one coefficient for all groups")
+    add("--curves", action="store_true", help="add smooth curves that all groups share")
     add("--max-steps", type=int, metavar="N", help="the most steps of an iterative method")
     add("--seed", type=int, default=0, metavar="N", help="of the starts and folds (default: 0)")
     return add

@@ -27,7 +27,7 @@ def _source(options: Namespace) -> Any:
 
 
 def _arguments(options: Namespace, *more: str) -> dict[str, Any]:
-    names = (*_SHARED, "common", "max_steps", *more)
+    names = (*_SHARED, "common", "curves", "max_steps", *more)
     return {name: getattr(options, name) for name in names} | options.reading
 
 
@@ -74,6 +74,8 @@ def fit(options: Namespace) -> None:
             figures["membership"] = model.plot_membership()
         if fitted.curve is not None or fitted.description is not None:
             figures["sizes"] = model.plot_sizes()
+        if model._fitted.sums.layout.curves:
+            figures["curves"] = model.plot_curves()
         files |= _images(options.plots, figures)
     if options.coefficients:
         columns = list(model.coefficients().to_dict().items())

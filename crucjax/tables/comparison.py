@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from crucjax.tables.design.remarks import remarks
+from crucjax.tables.design.standard import standardize
 from crucjax.tables.design.sums import N_FOLDS, Sums
 from crucjax.tables.engine.results import Score, ties
 from crucjax.tables.fitting import Source, match_common, read_sums, require_rows
-from crucjax.tables.messages import progress
+from crucjax.tables.messages import progress, warn
 from crucjax.tables.options import METHODS, ReadOptions, Settings, check_method, names
 from crucjax.tables.write.export import make_frame
 from crucjax.tables.write.report import Listing, Report
@@ -21,6 +23,20 @@ if TYPE_CHECKING:
 # In the order in which they win a near tie: they are the simplest, and have no size to choose.
 _PLAIN = ("collective", "individual", "auto")
 _BASELINES = {"collective": "one fit for all groups", "individual": "fitting each group alone"}
+_CURVED, _ASK = "auto with curves", "--curves (curves=True in Python)"
+
+
+def _ranked(scores: Sequence[Score]) -> list[Score]:
+    return sorted(scores, key=lambda score: np.nan_to_num(score.error, nan=np.inf))
+
+
+def _ties(score: Score, leader: Score) -> bool:
+    return ties(score.error, leader.error, np.subtract(score.fold_errors, leader.fold_errors))
+
+
+def _plain(score: Score) -> dict[str, Any]:
+    curve = None if score.curve is None else score.curve.tolist()
+    return dataclasses.asdict(score) | {"curve": curve}
 
 
 class Comparison:
@@ -29,24 +45,45 @@ class Comparison:
     Attributes:
         scores: Each method's `Score`, from the least error to the most.
         best: The name of the method to use.
-        advice: A sentence that says so, and why.
+        curves: Whether to use curves: `fit(..., method=best, curves=curves)` follows the advice.
+        curved: The `Score` of `auto` with curves, if it was tried beside methods without them.
+        advice: A sentence that says what to use, and why.
         target: The name of the column that was predicted.
     """
 
-    def __init__(self, sums: Sums, scores: Sequence[Score]) -> None:
-        ranked = sorted(scores, key=lambda score: np.nan_to_num(score.error, nan=np.inf))
+    # For comparisons that were pickled before these existed.
+    curves: bool = False
+    curved: Score | None = None
+
+    def __init__(
+        self, sums: Sums, scores: Sequence[Score], curved: Score | None, notices: Sequence[str]
+    ) -> None:
+        ranked = _ranked(scores)
         self.scores = {score.method: score for score in ranked}
         if not np.isfinite(ranked[0].error):
             raise ValueError("No method gave finite predictions. Try fewer features.")
-        tied = (name for name in _PLAIN if name in self.scores and self._ties(name, ranked[0]))
+        tied = (
+            name for name in _PLAIN if name in self.scores and _ties(self.scores[name], ranked[0])
+        )
         self.best = next(tied, ranked[0].method)
         self.advice = self._advise(ranked[0])
+        self.curves, self.curved = bool(sums.layout.curves), curved
+        if self.curves:
+            self.advice += f" Every method had shared curves, so fit with {_ASK}."
+        elif curved and curved.error < ranked[0].error and not _ties(ranked[0], curved):
+            self.best, self.curves = "auto", True
+            self.advice = (
+                f"Use auto with curves: its held-out error is "
+                f"{1 - curved.error / ranked[0].error:.1%} below that of {ranked[0].method}, the "
+                f"best method without them. Ask for them with {_ASK}."
+            )
         self.target = sums.layout.target
-        self._facts, self._rows = facts_of_rows(sums), describe_rows(sums)
+        self._facts, self._rows = facts_of_rows(sums, notices), describe_rows(sums, notices)
 
-    def _ties(self, method: str, leader: Score) -> bool:
-        gaps = np.subtract(self.scores[method].fold_errors, leader.fold_errors)
-        return ties(self.scores[method].error, leader.error, gaps)
+    def _listed(self) -> list[Score]:
+        """The scores in order, with that of `auto` with curves under a name of its own."""
+        extra = [dataclasses.replace(self.curved, method=_CURVED)] if self.curved else []
+        return _ranked([*self.scores.values(), *extra])
 
     def _advise(self, leader: Score) -> str:
         best = self.scores[self.best]
@@ -66,12 +103,13 @@ class Comparison:
 
     def to_dict(self) -> dict[str, Any]:
         """Everything, in types that JSON has."""
-        methods = [
-            dataclasses.asdict(score)
-            | {"curve": None if score.curve is None else score.curve.tolist()}
-            for score in self.scores.values()
-        ]
-        return self._facts | {"best": self.best, "advice": self.advice, "methods": methods}
+        return self._facts | {
+            "best": self.best,
+            "curves": self.curves,
+            "advice": self.advice,
+            "methods": [_plain(score) for score in self.scores.values()],
+            "curved": self.curved and _plain(self.curved),
+        }
 
     def to_frame(self, *, pandas: bool = False) -> Any:
         """A row for each method, as a Polars frame, or a pandas one."""
@@ -92,18 +130,19 @@ class Comparison:
                 f"{score.seconds:.1f}",
                 f"{score.compile_seconds:.1f}",
             ]
-            for score in self.scores.values()
+            for score in self._listed()
         ]
         title = f"Mean squared error on held-out rows, over {N_FOLDS} folds"
         table = Listing(title, ["method", "error", "±", "size", "fit s", "compile s"], rows)
-        doubts = [] if all(s.converged for s in self.scores.values()) else ["* did not converge"]
+        doubts = [] if all(s.converged for s in self._listed()) else ["* did not converge"]
         return Report([*self._rows, table, *doubts, self.advice])
 
     def plot(self) -> "Figure":
         """Each method's error, and error against size for those that have one."""
         from crucjax.tables.write import figures
 
-        return figures.comparison(list(self.scores.values()), self.best, self.target)
+        best = _CURVED if self.curves and self.curved else self.best
+        return figures.comparison(self._listed(), best, self.target)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -124,6 +163,7 @@ def compare(
     categorical: Sequence[str] = (),
     group_intercepts: bool = False,
     common: Sequence[str] = (),
+    curves: bool = False,
     max_steps: int | None = None,
     **reading: str | None,
 ) -> Comparison:
@@ -131,18 +171,35 @@ def compare(
 
     Each group's rows are dealt into five folds. For each fold, the columns are standardized, the
     size is chosen and the method is fitted on the other four alone. `methods` defaults to all ten,
-    and the other arguments are those of `fit`.
+    and then `auto` with curves is tried too, unless the table is wide. With `curves`, every method
+    has them. The other arguments are those of `fit`.
     """
     chosen = list(dict.fromkeys(map(check_method, METHODS if methods is None else names(methods))))
     if not chosen:
         raise ValueError(f"Name at least one method: {', '.join(METHODS)}.")
-    settings = Settings("auto", None, group_intercepts, names(common), seed, max_steps)
+    settings = Settings("auto", None, group_intercepts, names(common), seed, max_steps, curves)
     options = ReadOptions(**reading)
-    sums = read_sums(table, group, target, features, weights, categorical, options, N_FOLDS, seed)
+    # Several methods run at once, and each needs room.
+    copies = sum(sorted(dataclasses.replace(settings, method=m).copies for m in chosen)[-2:])
+    bend = settings.curves or (None if methods is None else False)
+    arguments = table, group, target, features, weights, categorical, options, N_FOLDS, seed
+    sums = read_sums(*arguments, curves=bend, copies=copies)
     settings = match_common(settings, sums.layout)
     require_rows(sums)
+    said = remarks(
+        standardize(sums.layout, sums.origins, sums.all_folds, settings.group_intercepts),
+        sums.groups,
+        settings.group_intercepts,
+    )
+    for remark in said:
+        warn(remark)
 
     from crucjax.tables.engine.scoring import score_methods  # late, since it loads JAX
 
+    curved = None
+    if sums.layout.curves and not settings.curves:
+        progress("Trying auto with curves")
+        (curved,) = score_methods(sums, settings, ["auto"])
+        sums = sums.over(sums.layout.straight, sums.groups)
     progress(f"Comparing {len(chosen)} methods")
-    return Comparison(sums, score_methods(sums, settings, chosen))
+    return Comparison(sums, score_methods(sums, settings, chosen), curved, said)

@@ -6,14 +6,20 @@ from collections.abc import Sequence
 from typing import Any
 
 from crucjax.tables.design.columns import Layout, choose_layout
+from crucjax.tables.design.curves import MOST_KNOTS, with_curves
+from crucjax.tables.design.infer import Survey
 from crucjax.tables.design.sums import N_FOLDS, Sums, describe_missing, gather
 from crucjax.tables.messages import listing, option, plural, progress, quote, warn
 from crucjax.tables.model import Model, refit
 from crucjax.tables.options import METHODS, ReadOptions, Settings, names
+from crucjax.tables.read import limits
 from crucjax.tables.read.open import open_table
 from crucjax.tables.read.table import fold_name
 
 Source = Any | str | os.PathLike[str]
+
+# The most columns, with their curves, at which curves are tried without being asked for.
+_NARROW = 120
 
 
 def fit(
@@ -29,6 +35,7 @@ def fit(
     categorical: Sequence[str] = (),
     group_intercepts: bool = False,
     common: Sequence[str] = (),
+    curves: bool = False,
     max_steps: int | None = None,
     **reading: str | None,
 ) -> Model:
@@ -52,6 +59,8 @@ def fit(
         categorical: Features to take as categories even if they hold numbers.
         group_intercepts: Give each group a free intercept, so that groups pool by slope alone.
         common: Features whose coefficient is the same in all groups.
+        curves: Add a smooth curve in each number or date, which all groups share. Predictions then
+            include the curves, and no longer follow from the coefficients alone.
         max_steps: The most steps of an iterative method.
         **reading: `encoding`, `separator`, `decimal`, `date_format` or `sheet`, for a file that
             does not settle them itself.
@@ -60,11 +69,23 @@ def fit(
         ValueError: The table or an option is wrong. The message says where, and what to do.
         OSError: The file cannot be opened.
     """
-    settings = Settings(method, size, group_intercepts, names(common), seed, max_steps)
+    settings = Settings(method, size, group_intercepts, names(common), seed, max_steps, curves)
     choosing = METHODS[method] is not None and size is None
     options = ReadOptions(**reading)
     n_folds = N_FOLDS if choosing else 1
-    sums = read_sums(table, group, target, features, weights, categorical, options, n_folds, seed)
+    sums = read_sums(
+        table,
+        group,
+        target,
+        features,
+        weights,
+        categorical,
+        options,
+        n_folds,
+        seed,
+        curves=settings.curves,
+        copies=settings.copies,
+    )
     settings, curve = match_common(settings, sums.layout), None
     if choosing:
         require_rows(sums, f"Give {option('size')}.")
@@ -78,7 +99,7 @@ def fit(
                 "clusters at all. The methods auto and mixed allow for that."
             )
         settings = dataclasses.replace(settings, size=size)
-        sums = dataclasses.replace(sums, products=sums.products.sum(0, keepdims=True))
+    sums = sums.settled()
     return refit(sums, settings, curve)
 
 
@@ -92,8 +113,15 @@ def read_sums(
     options: ReadOptions,
     n_folds: int,
     seed: int,
+    *,
+    curves: bool | None = False,
+    copies: float = 0,
 ) -> Sums:
-    """Read a table for the first time. `fit` describes the arguments."""
+    """Read a table for the first time. `fit` describes the arguments.
+
+    If `curves` is None, they are added where that costs little. The fit needs room for `copies` of
+    the sums.
+    """
     features = None if features is None else names(features)
     weights = None if weights is None else str(weights)
     wanted = [str(name) for name in (group, target, weights, *(features or ())) if name is not None]
@@ -109,12 +137,28 @@ def read_sums(
         layout, survey = choose_layout(
             table, group, target, features, weights, names(categorical), options
         )
+        shape = len(survey.groups), len(layout.slots)
+        limits.check_sums(*shape, n_folds, copies)
+        if curves or (curves is None and _narrow(layout, survey, n_folds + copies)):
+            layout = with_curves(layout, survey)
+            limits.check_sums(shape[0], len(layout.slots), n_folds, copies)
+        if curves and not layout.curves:
+            table.note("Fitted no curve, since no number or date has three or more values.")
         sums = gather(survey, layout, n_folds, seed)
     if not sums.groups:
         causes = f" Missing values: {describe_missing(sums)}." if sums.missing else ""
         zero = " with a weight above zero" if weights else ""
         raise ValueError(f"{table.name} has no complete row{zero}.{causes}")
     return sums
+
+
+def _narrow(layout: Layout, survey: Survey, copies: float) -> bool:
+    """Whether some feature may bend, and the table would be small even with its curves."""
+    counts = (len(survey.tallies[c.name].levels) for c in layout.features if c.kind != "category")
+    more = sum(max(min(count, MOST_KNOTS) - 2, 0) for count in counts)
+    width = len(layout.slots) + more
+    size = 8 * copies * len(survey.groups) * width**2
+    return more > 0 and width <= _NARROW and size <= min(limits.memory(), limits.SUMS_BYTES) / 2
 
 
 def match_common(settings: Settings, layout: Layout) -> Settings:

@@ -1,5 +1,6 @@
 """A fitted table: its predictions, its results in the user's units, and its update."""
 
+import io
 import os
 from typing import TYPE_CHECKING, Any
 
@@ -7,14 +8,16 @@ import numpy as np
 
 from crucjax.tables.design.columns import Floats, add_levels
 from crucjax.tables.design.infer import Survey
-from crucjax.tables.design.scaling import Scaling
-from crucjax.tables.design.sums import Sums, gather, merge
+from crucjax.tables.design.remarks import remarks
+from crucjax.tables.design.standard import standardize
+from crucjax.tables.design.sums import Sums, gather
 from crucjax.tables.engine.results import Fitted
-from crucjax.tables.messages import FitWarning, listing, option, plural, progress, quote, warn
+from crucjax.tables.messages import FitWarning, option, plural, progress, quote, warn
 from crucjax.tables.options import COUNTED, METHODS, ReadOptions, Settings
-from crucjax.tables.predicting import OUTSIDE, predictions
+from crucjax.tables.predicting import predictions
+from crucjax.tables.read import limits
 from crucjax.tables.read.open import open_table
-from crucjax.tables.write import storage, summary
+from crucjax.tables.write import old_models, storage, summary
 from crucjax.tables.write.export import make_frame
 from crucjax.tables.write.report import Report
 
@@ -62,45 +65,67 @@ class Model:
     def update(self, table: Any, **reading: Any) -> "Model":
         """A new model, equal to a fit on the old rows and these with the same method and size.
 
-        The rows may bring new groups and new categories. They need the same columns.
+        The rows may bring new groups and new categories. They need the same columns. Curves
+        keep their knots, and so stay flat beyond the range of the first fit.
         """
         old, options = self._fitted.sums, ReadOptions(**reading)
         names = [column.name for column in old.layout.features + old.layout.outcomes]
         with open_table(table, [self.group, *names], options) as opened:
             survey = Survey(opened, self.group, names, options)
             layout = add_levels(old.layout, survey)
-            more = gather(survey, layout, shift=old.over(layout, old.groups[:1])[0])
-        if not more.groups:
+            n_groups = len(survey.groups.union(old.groups))
+            limits.check_sums(n_groups, len(layout.slots), 1, self._fitted.settings.copies)
+            sums = gather(survey, layout, old=old)
+        if sums.rows.sum() == old.rows.sum():
             warn(f"{opened.name} has no complete row, so the fit is as it was.")
-        return refit(merge(old, more), self._fitted.settings, self._fitted.estimates.curve)
+        return refit(sums.settled(), self._fitted.settings, self._fitted.estimates.curve)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file, for `load`. A failure leaves an earlier file whole."""
         storage.write(path, self._fitted)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the saved format, and so outlasts changes to the classes."""
+        storage.dump(file := io.BytesIO(), self._fitted)
+        return {"saved": file.getvalue()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "saved" in state:
+            fitted = storage.parse(io.BytesIO(state["saved"]), "The pickled model")
+        else:
+            fitted = old_models.from_pickle(state)
+        Model.__init__(self, fitted)
+
     def _by_term(self, first: tuple[str, Any], values: Floats, pandas: bool) -> Any:
         return make_frame([first, *zip(self.terms, values.T, strict=True)], pandas)
 
     def coefficients(self, *, pandas: bool = False) -> Any:
-        """Each group's coefficients, in the user's units. That of a date is for one day."""
-        values = self._fitted.in_units(self._fitted.estimates.coef[:-1])
+        """Each group's coefficients, in the user's units. That of a date is for one day.
+
+        With curves, a prediction is the group's line plus what `curves` gives for each feature.
+        """
+        values = self._fitted.coefficients()[:-1]
         return self._by_term((self.group, list(self.groups)), values, pandas)
 
     def std_errors(self, *, pandas: bool = False) -> Any:
         """The standard errors of `coefficients`; infinite where the rows say nothing."""
-        fitted = self._fitted
-        matrix, _ = fitted.scaling.to_units(fitted.sums.shift)
-        variance, outside = (
-            np.einsum("it,mit->mt", matrix, fitted.need(field, "standard errors")[:-1] @ matrix)
-            for field in ("covariance", "unidentified")
-        )
-        unknown = (outside > OUTSIDE * (matrix**2).sum(0)) | ~fitted.scaling.varies[:-1]
-        values = np.where(unknown, np.inf, np.sqrt(variance.clip(0)))
-        return self._by_term((self.group, list(self.groups)), values, pandas)
+        return self._by_term((self.group, list(self.groups)), self._fitted.std_errors(), pandas)
+
+    def curves(self, *, pandas: bool = False) -> Any:
+        """What each feature's shared curve adds to the line of every group.
+
+        The columns are `feature`, `value` (for a date, in days since 1970), `curve` and
+        `std_error`. Beyond its first and last value a curve is flat. Without curves, it is empty.
+        """
+        curves = self._fitted.curves()
+        names = np.array([name for name, rows in curves.items() for _ in rows], str)
+        values = np.vstack([np.empty((0, 3)), *curves.values()]).T
+        columns = zip(("value", "curve", "std_error"), values, strict=True)
+        return make_frame([("feature", names), *columns], pandas)
 
     def centers(self, *, pandas: bool = False) -> Any:
         """Each cluster's coefficients, in the user's units. Clusters are numbered from 1."""
-        values = self._fitted.in_units(self._fitted.need("centers", "clusters"))
+        values = self._fitted.centers()
         return self._by_term(("cluster", np.arange(len(values)) + 1), values, pandas)
 
     def membership(self, *, pandas: bool = False) -> Any:
@@ -136,6 +161,12 @@ class Model:
 
         return figures.sizes(self._fitted)
 
+    def plot_curves(self) -> "Figure":
+        """What each feature's shared curve adds to the line of every group."""
+        from crucjax.tables.write import figures
+
+        return figures.curves(self._fitted)
+
     def __repr__(self) -> str:
         groups = plural(len(self.groups), "group")
         return f"<Model of {quote(self.target)} by {self.method}, {groups} by {quote(self.group)}>"
@@ -159,17 +190,17 @@ def refit(sums: Sums, settings: Settings, curve: Floats | None) -> Model:
             f"Weights count as repetitions, so these {n_rows:,} rows count as only {total:.3g}. If "
             "the weights are relative, scale them to a mean of 1."
         )
-    varies = Scaling.of(sums.layout, sums.products[0]).varies[1:-1]
-    terms = zip(sums.layout.free_terms, varies, strict=True)
-    if constant := [name for (name, _), changes in terms if not changes]:
-        warn(f"These features are constant, and get the coefficient 0: {listing(constant)}.")
+    table = standardize(sums.layout, sums.origins, sums.products[0], settings.group_intercepts)
+    said = remarks(table, sums.groups, settings.group_intercepts)
+    for remark in said:
+        warn(remark)
     from crucjax.tables.engine.final_fit import estimate  # late, since it loads JAX
 
     progress(f"Fitting {settings.method} to {plural(n_groups, 'group')}")
-    estimates = estimate(sums, settings, curve)
+    estimates = estimate(table, settings, curve)
     if estimates.problem:
         warn(estimates.problem, FitWarning)
-    return Model(Fitted(sums, settings, estimates))
+    return Model(Fitted(sums, settings, table.scaling, estimates, said))
 
 
 def load(path: str | os.PathLike[str]) -> Model:

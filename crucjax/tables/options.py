@@ -22,6 +22,9 @@ METHODS: dict[str, str | None] = {
     "svt": "slack",
 }
 COUNTED = ("clusters", "neighbors")
+# The memory that a method needs beside the sums, in copies of them, as measured on wide tables.
+_COPIES = {"collective": 1.5, "individual": 1.5}
+_USUAL_COPIES = 8
 
 
 def nearest(name: str, known: Iterable[str]) -> list[str]:
@@ -61,11 +64,15 @@ class Settings:
     common: tuple[str, ...] = ()
     seed: int = 0
     max_steps: int | None = None
+    curves: bool = False
 
     def __post_init__(self) -> None:
         meaning = METHODS[check_method(self.method)]
         object.__setattr__(self, "common", names(self.common))
         object.__setattr__(self, "group_intercepts", bool(self.group_intercepts))
+        if self.curves not in (True, False):
+            raise ValueError(f"curves must be True or False, not {self.curves!r}.")
+        object.__setattr__(self, "curves", bool(self.curves))
         self._whole("seed", 0, "The seed")
         if self.max_steps is not None:
             self._whole("max_steps", 1, "max_steps")
@@ -80,6 +87,13 @@ class Settings:
             object.__setattr__(self, "size", float(self.size))
         else:
             raise ValueError(f"The size of {self.method} must be 0 or more, not {self.size!r}.")
+
+    @property
+    def copies(self) -> float:
+        """How many copies of the sums the fit needs room for, beside the sums themselves."""
+        least = _COPIES.get(self.method, _USUAL_COPIES)
+        curves = _COPIES.get("auto", _USUAL_COPIES) if self.curves else 0
+        return max(least, curves, _USUAL_COPIES if self.common else 0)
 
     def _whole(self, field: str, least: int, subject: str) -> None:
         value = getattr(self, field)

@@ -9,14 +9,12 @@ import numpy as np
 import polars as pl
 
 from crucjax.tables.design.columns import Floats, codes, encode, in_order
+from crucjax.tables.design.curves import expand
 from crucjax.tables.design.infer import Survey
 from crucjax.tables.engine.results import Fitted
 from crucjax.tables.messages import listing, plural, quote, warn
 from crucjax.tables.options import ReadOptions
 from crucjax.tables.read.open import open_table
-
-# A row is outside what a group's rows span if this share of its squared length is.
-OUTSIDE = 1e-12
 
 
 def predictions(
@@ -40,7 +38,7 @@ def predictions(
             new_groups.update(rows.ids.filter(index < 0).fill_null("").unique())
             for name, levels in rows.unknown.items():
                 new_levels[name].update(levels)
-            x = fitted.scaling.features(rows.values, fitted.sums.shift)
+            x = fitted.scaling.features(expand(fitted.sums.layout, rows.values), index)
             incomplete = np.isnan(rows.values).any(1)
             n_blank += int(incomplete.sum())
             yield rows.ids, _evaluate(fitted, x, index, level, incomplete)
@@ -68,16 +66,7 @@ def _evaluate(
     coef, scaling = fitted.estimates.coef, fitted.scaling
     values = np.where(incomplete, np.nan, np.einsum("ni,ni->n", x, coef[index]))[:, None]
     if level is not None:
-        variance = _quadratic(x, fitted.need("covariance", "intervals"), index).clip(0)
-        variance += fitted.need("noise_var", "intervals")[index]
-        outside = _quadratic(x, fitted.need("unidentified", "intervals"), index)
-        variance[outside > OUTSIDE * (x**2).sum(1)] = np.inf
+        variance = fitted.variance(x, index) + fitted.need("noise_var", "intervals")[index]
         half = NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(variance)[:, None]
         values = np.hstack([values, values - half, values + half])
-    return values * scaling.scale[-1] + (scaling.mean[-1] + fitted.sums.shift[-1])
-
-
-def _quadratic(x: Floats, matrices: Floats, index: Any) -> Floats:
-    """`xᵀ A x` for each row and its group's A, without a copy of A for each row."""
-    parts = (x[:, j] * np.einsum("ni,ni->n", matrices[index, j], x) for j in range(x.shape[1]))
-    return sum(parts, np.zeros(len(x)))
+    return values * scaling.scale[-1] + (scaling.mean[-1] + scaling.anchors[index, -1:])

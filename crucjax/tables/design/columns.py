@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -30,12 +31,16 @@ class Column:
         kind: "number", "date" or "category".
         levels: The categories, in order. The first is the baseline.
         literal: Whether "NA" and the like are categories, and not missing values.
+        knots: Those of its curve, if it has one.
+        basis: The height of each of the curve's basis functions at each knot, (knots, knots − 2).
     """
 
     name: str
     kind: str
     levels: tuple[str, ...] = ()
     literal: bool = False
+    knots: tuple[float, ...] = ()
+    basis: tuple[tuple[float, ...], ...] = ()
 
     @property
     def terms(self) -> list[Term]:
@@ -47,7 +52,7 @@ class Column:
 
 @dataclass(frozen=True)
 class Layout:
-    """The part that each column plays."""
+    """The part that each column plays, in a row z = (1, terms, the curves' bases, target)."""
 
     group: str
     target: str
@@ -69,6 +74,40 @@ class Layout:
         """The names of the coefficients."""
         terms = (name if level is None else f"{name}[{level}]" for name, level in self.free_terms)
         return ("(intercept)", *terms)
+
+    @property
+    def curves(self) -> dict[Column, range]:
+        """The features that have a curve, and the places of its coefficients after `labels`."""
+        curves, start = {}, len(self.labels)
+        for column in self.features:
+            if column.knots:
+                curves[column] = range(start, start := start + len(column.knots) - 2)
+        return curves
+
+    @property
+    def slots(self) -> list[Any]:
+        """A name for each entry of z, by which two layouts are matched."""
+        bases = ((c.name, i) for c, places in self.curves.items() for i in range(len(places)))
+        return ["1", *self.terms, *bases, "target"]
+
+    @property
+    def kept(self) -> list[int]:
+        """The places in z of all but the baselines."""
+        baselines = set(self.terms) - set(self.free_terms)
+        return [j for j, slot in enumerate(self.slots) if slot not in baselines]
+
+    @property
+    def measured(self) -> dict[int, Column]:
+        """The numbers and dates, by their place in z. The target is the last."""
+        owners = (column for column in self.features for _ in column.terms)
+        features = {j: column for j, column in enumerate(owners, 1) if column.kind != "category"}
+        return features | {len(self.slots) - 1: self.outcomes[0]}
+
+    @property
+    def straight(self) -> "Layout":
+        """This layout without its curves."""
+        features = (dataclasses.replace(column, knots=(), basis=()) for column in self.features)
+        return dataclasses.replace(self, features=tuple(features))
 
     @property
     def outcomes(self) -> tuple[Column, ...]:

@@ -1,76 +1,48 @@
-"""Centered, scaled columns, reached from the sums by a linear map."""
+"""The map between a table's units and the centered, scaled columns that a model is fitted on."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from crucjax.tables.design.columns import Floats, Layout
+from crucjax.tables.design.columns import Floats
 
-# A sum of squares below this share of the terms that cancel in it is rounding.
-_ROUNDING = 64 * np.finfo(float).eps
+Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """How a shifted row z = (1, terms, target) becomes u = (1, free terms, target), standardized.
+    """How a row z becomes u = (1, free terms, bases, target): `(z - anchor - mean) / scale`.
 
     Attributes:
         kept: The place in z of each entry of u.
-        mean: Each entry's mean, less its shift; 0 for the leading 1.
-        scale: Its standard deviation; 1 for an entry that does not vary.
+        anchors: A row for each group, and a last one for an unknown group; 0 for the leading 1.
+        mean: 0, but in models of format version 1, whose center has these two parts.
+        scale: Each entry's standard deviation; 1 for a basis, or an entry that does not vary.
         varies: Whether it varies. Otherwise it is 0 in u, but for the leading 1.
     """
 
     kept: list[int]
+    anchors: Floats
     mean: Floats
     scale: Floats
-    varies: np.ndarray
-
-    @classmethod
-    def of(cls, layout: Layout, products: Floats) -> "Scaling":
-        """The scaling of the rows whose products, (groups, len(z), len(z)), these are."""
-        free = set(layout.free_terms)
-        kept = [0, *(i for i, term in enumerate(layout.terms, 1) if term in free), -1]
-        total = products.sum(0)
-        moments = total[np.ix_(kept, kept)] / (total[0, 0] or 1)
-        mean, square = moments[0].copy(), moments.diagonal()
-        varies = square - mean**2 > _ROUNDING * square
-        scale = np.sqrt(np.where(varies, square - mean**2, 1))
-        mean[0], varies[0] = 0, True
-        return cls(kept, mean, scale, varies)
+    varies: Mask
 
     @property
-    def _matrix(self) -> Floats:
-        matrix = np.eye(len(self.kept))
-        matrix[:, 0] -= self.mean
-        return matrix * (self.varies / self.scale)[:, None]
+    def factors(self) -> Floats:
+        """What multiplies each centered entry."""
+        return self.varies / self.scale
 
-    def products(self, products: Floats) -> Floats:
-        """The products of u, from those of z."""
-        raw, matrix = products[:, np.array(self.kept)[:, None], self.kept], self._matrix
-        scaled = matrix @ raw @ matrix.T
-        # A column that equals its overall mean throughout a group must be exactly zero there.
-        real = np.einsum("mii->mi", scaled) > _ROUNDING * np.einsum("mii->mi", raw) @ (matrix**2).T
-        return (scaled + scaled.mT) / 2 * real[:, :, None] * real[:, None, :]
+    def features(self, z: Floats, index: NDArray[np.int64]) -> Floats:
+        """u without the target, for rows of z and the group of each."""
+        centered = z[:, self.kept[:-1]] - self.anchors[index, :-1] - self.mean[:-1]
+        return centered * self.factors[:-1]
 
-    def features(self, terms: Floats, shift: Floats) -> Floats:
-        """u without the target, for rows of terms in the user's units."""
-        z = np.column_stack([np.ones(len(terms)), terms]) - shift[:-1]
-        return (z[:, self.kept[:-1]] - self.mean[:-1]) * (self.varies / self.scale)[:-1]
-
-    def restore(self, coef: Floats, width: int) -> Any:
-        """Coefficients for u as those for the first `width` entries of z: all but the target."""
-        restored = np.zeros((len(coef), width))
-        restored[:, self.kept[:-1]] = self.scale[-1] * coef @ self._matrix[:-1, :-1]
-        restored[:, 0] += self.mean[-1]
+    def restore(self, coef: Floats, origins: Floats) -> Floats:
+        """Each group's coefficients for u, as those for z about its own origin."""
+        gaps = origins[:, self.kept] - self.anchors[:-1] - self.mean
+        slopes = self.scale[-1] * coef * self.factors[:-1]
+        restored = np.zeros_like(origins[:, :-1])
+        restored[:, self.kept[:-1]] = slopes
+        restored[:, 0] += np.einsum("mi,mi->m", slopes, gaps[:, :-1]) - gaps[:, -1]
         return restored
-
-    def to_units(self, shift: Floats) -> tuple[Floats, Floats]:
-        """The matrix and offset that put coefficients in the user's units: `coef @ A + b`."""
-        center = shift[self.kept] + self.mean
-        matrix = np.eye(len(self.kept) - 1)
-        matrix[:, 0] -= center[:-1]
-        offset = np.zeros(len(matrix))
-        offset[0] = center[-1]
-        return self.scale[-1] * matrix * (self.varies / self.scale)[:-1, None], offset

@@ -1,5 +1,6 @@
 """Each group's sums of products, gathered on the host a chunk at a time."""
 
+import dataclasses
 import itertools
 from collections import Counter
 from collections.abc import Sequence
@@ -11,12 +12,16 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from crucjax.tables.design.columns import Floats, Layout, codes, encode, in_order
+from crucjax.tables.design.curves import expand
 from crucjax.tables.design.infer import Survey
+from crucjax.tables.design.outliers import Extremes
+from crucjax.tables.design.products import blocks, moments, moved
 from crucjax.tables.messages import listing, option, plural, progress, quote, warn
-from crucjax.tables.read import limits
 
 N_FOLDS = 5
 _ROWS_BETWEEN_REPORTS = 2_000_000
+# With more products than this in a cell, a matrix product for each is faster than one sparse sum.
+_WORK_OF_A_CALL = 20_000
 
 Integers = NDArray[np.int64]
 
@@ -27,8 +32,8 @@ class Sums:
 
     Attributes:
         groups: The ids of the groups that have rows, in order.
-        shift: Taken from every row z = (1, terms, target), so that large values lose no digits.
-        products: The sum of `weight·z·zᵀ` over the shifted rows, (folds, groups, len(z), len(z)).
+        origins: Taken from each row z of a group, so that no digits are lost, (groups, len(z)).
+        products: The sum of `weight·z·zᵀ` about the origins, (folds, groups, len(z), len(z)).
         rows: How many rows each group has.
         n_left_out: The rows that had a missing value.
         missing: How many cells of each column were missing.
@@ -37,22 +42,51 @@ class Sums:
 
     layout: Layout
     groups: tuple[str, ...]
-    shift: Floats
+    origins: Floats
     products: Floats
     rows: Integers
     n_left_out: int
     missing: dict[str, int]
     notices: tuple[str, ...]
 
-    def over(self, layout: Layout, groups: Sequence[str]) -> tuple[Floats, Floats, Integers]:
-        """The shift, products and rows for other categories and groups; new ones hold zeros."""
-        own = {term: index for index, term in enumerate(self.layout.terms, 1)}
-        terms = np.array([0, *(own.get(term, -1) for term in layout.terms), len(own) + 1])
+    def over(self, layout: Layout, groups: Sequence[str]) -> "Sums":
+        """A copy for other categories and groups, or without curves. New ones hold zeros."""
+        own = {slot: index for index, slot in enumerate(self.layout.slots)}
+        slots = np.array([own.get(slot, -1) for slot in layout.slots])
         index = codes(pl.Series(groups, dtype=pl.String), pl.Enum(self.groups))
-        products = self.products[:, index[:, None, None], terms[:, None], terms]
-        products[:, index < 0] = products[:, :, terms < 0] = products[..., terms < 0] = 0
-        shift, rows = self.shift[terms], self.rows[index]
-        return np.where(terms < 0, 0, shift), products, np.where(index < 0, 0, rows)
+        products = self.products[:, index[:, None, None], slots[:, None], slots]
+        products[:, index < 0] = products[:, :, slots < 0] = products[..., slots < 0] = 0
+        return dataclasses.replace(
+            self,
+            layout=layout,
+            groups=tuple(groups),
+            origins=np.where(slots < 0, 0, self.origins[index[:, None], slots]),
+            products=np.ascontiguousarray(products),
+            rows=np.where(index < 0, 0, self.rows[index]),
+        )
+
+    @property
+    def all_folds(self) -> Floats:
+        """The products of all rows, (groups, len(z), len(z)). With one fold it is not a copy."""
+        return self.products[0] if len(self.products) == 1 else self.products.sum(0)
+
+    def settled(self) -> "Sums":
+        """The sums in one fold, about the groups' means. This one must not be used again.
+
+        The first origins are actual rows, which a saved model must not hold.
+        """
+        products, origins = self.all_folds, self.origins.copy()
+        origins += moments(products, origins)[0] * _shifted(self.layout)
+        for block in blocks(*origins.shape):
+            products[block] = moved(products[block], self.origins[block], origins[block])
+        return dataclasses.replace(self, origins=origins, products=products[None])
+
+
+def _shifted(layout: Layout) -> NDArray[np.bool_]:
+    """The entries of z that have an origin: all but the 1 and the indicators."""
+    shifted = np.ones(len(layout.slots), bool)
+    shifted[: len(layout.terms) + 1] = [False, *(level is None for _, level in layout.terms)]
+    return shifted
 
 
 def describe_missing(sums: Sums) -> str:
@@ -61,15 +95,20 @@ def describe_missing(sums: Sums) -> str:
 
 
 def gather(
-    survey: Survey, layout: Layout, n_folds: int = 1, seed: int = 0, shift: Floats | None = None
+    survey: Survey, layout: Layout, n_folds: int = 1, seed: int = 0, old: Sums | None = None
 ) -> Sums:
-    """Add up the complete rows of a surveyed table, and warn of all that was left out."""
-    table, groups, width = survey.table, in_order(survey.groups), len(layout.terms) + 2
-    limits.check_sums(len(groups), width, n_folds)
-    products = np.zeros((n_folds, len(groups), width, width))
-    counts, known = np.zeros(len(groups), np.int64), pl.Enum(groups)
+    """Add up a surveyed table's complete rows, with any `old` ones, and warn of all that is odd."""
+    table, width, n_terms = survey.table, len(layout.slots), len(layout.terms)
+    groups = in_order([*survey.groups, *(old.groups if old else ())])
+    if old:
+        start = old.over(layout, groups)
+    else:
+        zeros = np.zeros((len(groups), width)), np.zeros((n_folds, len(groups), width, width))
+        start = Sums(layout, groups, *zeros, np.zeros(len(groups), np.int64), 0, {}, ())
+    origins, products, counts = start.origins, start.products, start.rows
+    known, shifted, extremes = pl.Enum(groups), _shifted(layout), Extremes(layout, len(groups))
     missing: Counter[str] = Counter()
-    n_left_out = n_read = 0
+    n_left_out = n_read = n_kept = 0
     for rows in encode(survey, layout.group, layout.features + layout.outcomes):
         weights = np.ones(len(rows.ids)) if layout.weights is None else rows.values[:, -1]
         if (weights < 0).any():
@@ -81,28 +120,41 @@ def gather(
         n_left_out += int(incomplete.sum())
         if (kept := ~incomplete & (weights > 0)).any():
             index = codes(rows.ids, known)[kept]
-            z = np.column_stack([np.ones(len(index)), rows.values[kept, : width - 1]])
+            values = rows.values[kept]
+            z = np.column_stack([expand(layout, values[:, :n_terms]), values[:, n_terms]])
             if index.min() < 0 or np.isnan(z).any():
                 raise ValueError(f"{table.name} changed while it was being read.")
-            shift = _typical(z, layout) if shift is None else shift
+            extremes.add(index, z, rows.places[kept])
+            # A value that occurs, unlike a mean, leaves whole numbers and constants exact.
+            fresh = np.flatnonzero(counts[index] == 0)
+            first = fresh[np.unique(index[fresh], return_index=True)[1]]
+            origins[index[first]] = z[first] * shifted
+            z -= origins[index]
             cells = _deal(index, counts, n_folds, seed) * len(groups) + index
-            _add_products(products.reshape(-1, width, width), cells, z - shift, weights[kept])
+            _add_products(products.reshape(-1, width, width), cells, z, weights[kept])
             np.add.at(counts, index, 1)
+            n_kept += len(index)
         if (n_read + len(kept)) // _ROWS_BETWEEN_REPORTS > n_read // _ROWS_BETWEEN_REPORTS:
             progress(f"Summed {n_read + len(kept):,} of {survey.n_rows:,} rows")
         n_read += len(kept)
 
+    sums = dataclasses.replace(start, n_left_out=n_left_out, missing=dict(missing))
     _note_lookalikes(survey, groups)
+    if n_kept:
+        extremes.note(table, groups, origins, sums.all_folds)
     for notice in table.notices:
         warn(notice)
-    shift = np.zeros(width) if shift is None else shift
-    notices = tuple(table.notices)
-    sums = Sums(layout, groups, shift, products, counts, n_left_out, dict(missing), notices)
-    if counts.any() and n_left_out > counts.sum():
+    if n_left_out > n_kept > 0:
         warn(
             f"Left out {plural(n_left_out, 'row')} of {n_read:,} for missing values "
             f"({describe_missing(sums)}). To keep them, leave a column out of {option('features')}."
         )
+    sums = dataclasses.replace(
+        sums,
+        n_left_out=start.n_left_out + n_left_out,
+        missing=dict(Counter(start.missing) + missing),
+        notices=tuple(dict.fromkeys([*start.notices, *table.notices])),
+    )
     return _without_empty(sums)
 
 
@@ -113,12 +165,6 @@ def _note_lookalikes(survey: Survey, groups: Sequence[str]) -> None:
         survey.table.note(
             f"Kept apart groups whose ids differ only in spaces or case: {listing([*alike])}."
         )
-
-
-def _typical(z: Floats, layout: Layout) -> Floats:
-    """A value that occurs, unlike the mean, leaves whole numbers and constants exact."""
-    measured = [False, *(level is None for _, level in layout.terms), True]
-    return np.where(measured, np.quantile(z, 0.5, axis=0, method="lower"), 0)
 
 
 def _deal(index: Integers, dealt: Integers, n_folds: int, seed: int) -> Integers:
@@ -141,6 +187,12 @@ def _deal(index: Integers, dealt: Integers, n_folds: int, seed: int) -> Integers
 def _add_products(products: Floats, cells: Integers, z: Floats, weights: Floats) -> None:
     """Add each row's `weight·z·zᵀ` to its cell, without ever holding them all."""
     used, local = np.unique(cells, return_inverse=True)
+    if len(z) * z.shape[1] ** 2 > _WORK_OF_A_CALL * len(used):
+        ends = np.cumsum(np.bincount(local))[:-1]
+        for cell, rows in zip(used, np.split(np.argsort(local, kind="stable"), ends), strict=True):
+            product = z[rows].T @ (weights[rows, None] * z[rows])
+            products[cell] += (product + product.T) / 2
+        return
     members = csr_array((weights, (local, np.arange(len(z)))), shape=(len(used), len(z)))
     for j in range(z.shape[1]):
         block = members @ (z[:, j:] * z[:, j, None])
@@ -150,7 +202,7 @@ def _add_products(products: Floats, cells: Integers, z: Floats, weights: Floats)
 
 def _without_empty(sums: Sums) -> Sums:
     """Drop the groups and categories that only incomplete rows had."""
-    totals = dict(zip(sums.layout.terms, sums.products[:, :, 0, 1:-1].sum((0, 1)), strict=True))
+    totals = dict(zip(sums.layout.slots, sums.products[:, :, 0].sum((0, 1)), strict=True))
     layout = sums.layout.with_levels(
         {
             column.name: [level for level in column.levels if totals[column.name, level] > 0]
@@ -159,22 +211,4 @@ def _without_empty(sums: Sums) -> Sums:
     )
     if layout == sums.layout and sums.rows.all():
         return sums
-    groups = tuple(itertools.compress(sums.groups, sums.rows))
-    shift, products, rows = sums.over(layout, groups)
-    return Sums(layout, groups, shift, products, rows, sums.n_left_out, sums.missing, sums.notices)
-
-
-def merge(old: Sums, new: Sums) -> Sums:
-    """The sums of both sets of rows, which must have been taken about the same shift."""
-    pairs = zip(old.layout.features, new.layout.features, strict=True)
-    layout = old.layout.with_levels({a.name: a.levels + b.levels for a, b in pairs})
-    groups = in_order(old.groups + new.groups)
-    limits.check_sums(len(groups), len(layout.terms) + 2, 1)
-    shift, products, rows = old.over(layout, groups)
-    if new.groups:
-        _, more_products, more_rows = new.over(layout, groups)
-        products, rows = products + more_products, rows + more_rows
-    missing = dict(Counter(old.missing) + Counter(new.missing))
-    notices = tuple(dict.fromkeys(old.notices + new.notices))
-    n_left_out = old.n_left_out + new.n_left_out
-    return Sums(layout, groups, shift, products, rows, n_left_out, missing, notices)
+    return sums.over(layout, tuple(itertools.compress(sums.groups, sums.rows)))

@@ -3,25 +3,20 @@
 import dataclasses
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 import crucjax as cj
-from crucjax.jaxutil.pytrees import join
 from crucjax.tables.design.columns import Floats
-from crucjax.tables.design.scaling import Scaling
-from crucjax.tables.design.sums import Sums
-from crucjax.tables.engine.compiling import compiled, float64, one_lapack_thread
-from crucjax.tables.engine.methods import MAX_STEPS, Task, as_stats
+from crucjax.tables.design.products import blocks
+from crucjax.tables.design.standard import Standard
+from crucjax.tables.engine.compiling import float64, one_lapack_thread
+from crucjax.tables.engine.lines import BY_GROUP, Arrays, fit_lines
+from crucjax.tables.engine.methods import MAX_STEPS, Task
+from crucjax.tables.engine.packing import pack, slots
 from crucjax.tables.engine.results import Estimates
 from crucjax.tables.messages import option
 from crucjax.tables.options import Settings
 
-# Above this many, settling Σ takes minutes, so steps end at a thousandth of a standard error.
-_WIDE = 24
-_BY_GROUP = ("coef", "covariance", "noise_var", "unidentified")
 _PROBLEMS = {
     cj.Status.EMPTY_CLUSTER: (
         "At least one cluster is empty: the groups support fewer than were asked for. The "
@@ -39,59 +34,93 @@ _PROBLEMS = {
 }
 
 
-def estimate(sums: Sums, settings: Settings, curve: Floats | None) -> Estimates:
+def estimate(table: Standard, settings: Settings, curve: Floats | None) -> Estimates:
     """Fit all rows, at the size in `settings`."""
-    task, products = Task.of(sums.layout, settings, settings.size), sums.products.sum(0)
+    layout, tame, size = table.layout, table.only(~table.wild), settings.size or 0
+    task, n_terms = Task.of(layout, settings, size), len(layout.labels)
+    task = dataclasses.replace(task, count=task.count and min(task.count, len(tame.rows)))
+
+    def fit(task: Task, groups: Standard, like: Any) -> Arrays:
+        if curved is None:
+            return fit_lines(task, groups, settings.seed, size)
+        lines = fit_lines(task, groups.less(curved["coef"][-1, n_terms:]), settings.seed, size)
+        return _with_curves(lines, curved, like)
+
     with float64(), one_lapack_thread():
-        stats = as_stats(Scaling.of(sums.layout, products).products(products))
-        arguments = np.int64(settings.seed), stats, np.float64(settings.size or 0)
-        fit, arrays = jax.device_get(compiled(final, *stats.moment.shape)(task, *arguments))
-        status = cj.Status(int(fit.status))
-        if status == cj.Status.NOT_FINITE or not np.isfinite(arrays["coef"]).all():
-            raise ValueError(_PROBLEMS[cj.Status.NOT_FINITE])
-        if hasattr(fit, "describe"):
-            arrays |= {"description": fit.describe(), "model_weights": fit.weights[fit.weights > 0]}
-    if task.clustered:
-        n_clusters = task.count or int(fit.n_clusters)
-        shares = getattr(fit, "responsibilities", None)
-        shares = np.eye(n_clusters)[fit.labels] if shares is None else shares
-        shares, centers = shares[:-1, :n_clusters], np.array(fit.centers[:n_clusters])
-        centers[:, task.own] = centers[~shares.any(0)] = np.nan
-        arrays |= {"centers": centers, "membership": shares}
-    return Estimates(**arrays, problem=_PROBLEMS.get(status), curve=curve)
+        curved = None
+        if layout.curves:
+            curved = _finite(fit_lines(task.for_curves(layout), tame, settings.seed, 0))
+            places = slots(curved["covariance"], table.width - 1)[n_terms:, n_terms:]
+            curved["bend_covariance"] = curved["covariance"][-1, places]
+        rows = np.arange(len(tame.rows) + 1)
+        arrays = curved if curved and task.method == "auto" else fit(task, tame, rows)
+        if table.wild.any():
+            alone = Task("individual", None, (), task.max_steps)
+            wild = fit(alone, table.only(table.wild), np.full(table.wild.sum() + 1, -1))
+            _insert(arrays, wild, table)
+    _finish(_finite(arrays), table)
+    return Estimates(problem=_PROBLEMS.get(arrays.pop("status")), curve=curve, **arrays)
 
 
-def final(task: Task, seed: Array, stats: cj.Stats, size: Array) -> tuple[Any, dict[str, Array]]:
-    """The fit, and what predictions need, with a last row for an unknown group.
+def _finite(arrays: Arrays) -> Arrays:
+    if arrays["status"] == cj.Status.NOT_FINITE or not np.isfinite(arrays["coef"]).all():
+        raise ValueError(_PROBLEMS[cj.Status.NOT_FINITE])
+    return arrays
 
-    A clustering has that last group too.
+
+def _with_curves(lines: Arrays, curved: Arrays, like: Any) -> Arrays:
+    """Lines that were fitted to what the curves left, joined to those curves.
+
+    The error of the curves moves each line as it moves that of the group `like` in `curved`.
     """
-    key, split = jax.random.key(seed), task.separate(stats)
-    nobody = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[:1]), stats)
-    unknown = split.apply(nobody) if split else None
-    if split and unknown:
-        stats, nobody = split.stats, unknown.stats
+    n_terms, d = lines["coef"].shape[1], curved["coef"].shape[1]
+    joined = lines | {
+        "coef": np.hstack([lines["coef"], curved["coef"][like, n_terms:]]),
+        "bend_covariance": curved["bend_covariance"],
+        "status": max(lines["status"], curved["status"]),
+    }
+    if "covariance" in lines:
+        width, places = lines["covariance"].shape[1], slots(curved["covariance"], d)[:, n_terms:]
+        norms = np.sqrt(curved["bend_covariance"].diagonal().clip(1e-300))
+        inverse = np.linalg.pinv(curved["bend_covariance"] / norms / norms[:, None], 1e-12, True)
+        for name in "covariance", "unidentified":
+            joined[name] = np.zeros((len(like), curved[name].shape[1]))
+            joined[name][:, :width] = lines[name]
+        for block in blocks(len(like), d):
+            cross = curved["covariance"][like[block, None, None], places] / norms
+            joined["covariance"][block] += pack(cross @ inverse @ cross.mT)
+    return joined
 
-    parts: list[Any]
-    if task.clustered:
-        # A group with no rows changes no clustering, and gets the population's answer from it.
-        everybody, wide = join(stats, nobody), task.random_slopes and stats.n_features > _WIDE
-        fit = task.run(key, everybody, size, 1e-3 if wide else None)
-        known = dataclasses.replace(cj.uncertainty(fit, everybody), center_std_error=None)
-        parts = [
-            dataclasses.replace(known, **{name: getattr(known, name)[rows] for name in _BY_GROUP})
-            for rows in (slice(-1), slice(-1, None))
-        ]
-    else:
-        fit = task.run(key, stats, size, None)
-        # Groups that are fitted alone say nothing of another, so it gets the fit on all rows.
-        population = cj.collective(stats) if task.method == "individual" else fit
-        if fit.has_uncertainty:
-            parts = [cj.uncertainty(fit, stats), cj.uncertainty(population, stats, nobody)]
-        else:
-            parts = [fit, cj.new_groups(population, stats, nobody)]
-    if split and unknown:
-        parts = [split.restore(parts[0]), unknown.restore(parts[1])]
-    fields = _BY_GROUP if fit.has_uncertainty else ("coef",)
-    fit = dataclasses.replace(fit, status=jnp.maximum(fit.status, parts[0].status))
-    return fit, {name: jnp.concatenate([getattr(part, name) for part in parts]) for name in fields}
+
+def _insert(arrays: Arrays, wild: Arrays, table: Standard) -> None:
+    """Put the groups that were fitted alone among the others. Their cluster is anyone's guess."""
+    places = np.flatnonzero(table.wild) - np.arange(table.wild.sum())
+    for name in arrays.keys() & BY_GROUP:
+        arrays[name] = np.insert(arrays[name], places, wild[name][:-1], 0)
+    if "membership" in arrays:
+        arrays["membership"] = np.insert(arrays["membership"], places, arrays["membership"][-1], 0)
+
+
+def _finish(arrays: Arrays, table: Standard) -> None:
+    """Add what standardizing settled: own intercepts, and an unknown group's local features."""
+    coef, scaling, local = arrays["coef"], table.scaling, table.local[:-1]
+    unexplained = (coef[-1, local] ** 2).sum()
+    coef[-1, local] = table.trend[:-1][local]
+    coef[:, 0] *= not table.own
+    if "centers" in arrays:
+        arrays["membership"] = arrays["membership"][:-1]
+        if table.own or local.any():
+            arrays["centers"][:, 0] = np.nan
+    if "covariance" not in arrays:
+        return
+    covariance, unidentified = arrays["covariance"], arrays["unidentified"]
+    places = slots(covariance, coef.shape[1])
+    covariance[-1, places[local]] = unidentified[-1, places[local]] = 0
+    arrays["noise_var"][-1] += unexplained
+    if table.own:
+        covariance[:, places[0]] = unidentified[:, places[0]] = 0
+        covariance[:-1, 0] = arrays["noise_var"][:-1] / table.products[:, 0, 0]
+        gaps = (scaling.anchors[:-1] - scaling.anchors[-1])[~table.wild] * scaling.factors
+        covariance[-1, 0] = np.mean((gaps[:, -1] - gaps[:, :-1] @ coef[-1]) ** 2)
+        if (absorbed := pack(table.absorbed)).any():
+            unidentified[:-1, : len(absorbed)] += absorbed

@@ -4,14 +4,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
+import numpy as np
 from jaxtyping import Array
 
 import crucjax as cj
 from crucjax.selection import sized
 from crucjax.tables.design.columns import Layout
+from crucjax.tables.design.standard import Standard
 from crucjax.tables.options import COUNTED, METHODS, Settings
 
 MAX_STEPS = 2000
+# The relative change at which `auto` stops: when it is only ranked or the table is wide, and else.
+ROUGH_AUTO, FINE_AUTO = 1e-3, 1e-6
 # Above this many coefficients, a full covariance has more entries than most tables can support.
 _FULL_COVARIANCE = 8
 
@@ -22,15 +27,15 @@ class Task:
 
     Attributes:
         count: The number of clusters or neighbors; in a search, the most that will be asked for.
-        own: The columns with a free coefficient in each group.
         common: The columns with one coefficient for all groups.
+        penalized: The columns of each curve, which only `auto` takes.
     """
 
     method: str
     count: int | None
-    own: tuple[int, ...]
     common: tuple[int, ...]
     max_steps: int
+    penalized: tuple[tuple[int, ...], ...] = ()
 
     @classmethod
     def of(cls, layout: Layout, settings: Settings, size: float | None) -> "Task":
@@ -39,10 +44,14 @@ class Task:
         return cls(
             method=settings.method,
             count=int(size) if size and METHODS[settings.method] in COUNTED else None,
-            own=(0,) if settings.group_intercepts else (),
             common=tuple(common),
             max_steps=settings.max_steps or MAX_STEPS,
         )
+
+    def for_curves(self, layout: Layout) -> "Task":
+        """The task that estimates the layout's curves, whatever this one's method is."""
+        penalized = tuple(map(tuple, layout.curves.values()))
+        return Task("auto", None, self.common, self.max_steps, penalized)
 
     @property
     def clustered(self) -> bool:
@@ -51,13 +60,14 @@ class Task:
 
     @property
     def random_slopes(self) -> bool:
-        """Whether the method estimates a Σ. Its tolerance is then in standard errors."""
+        """Whether the method estimates a Σ, which is slow to settle."""
         return self.method in ("mixed", "auto")
 
     def separate(self, stats: cj.Stats) -> cj.Separation | None:
         """Take out the columns that the method itself does not estimate, if there are any."""
-        common = () if self.clustered else self.common
-        return cj.separate(stats, own=self.own, common=common) if self.own or common else None
+        return (
+            cj.separate(stats, common=self.common) if self.common and not self.clustered else None
+        )
 
     def run(self, key: Array, stats: cj.Stats, size: Array, tol: float | None) -> Any:
         """The method's fit. A count comes from the task, and any other size from `size`."""
@@ -67,7 +77,12 @@ class Task:
         calls: dict[str, Callable[[], cj.Fit]] = {
             "collective": lambda: cj.collective(stats),
             "individual": lambda: cj.individual(stats),
-            "auto": lambda: cj.auto(key, stats, **clustering),
+            "auto": lambda: cj.auto(
+                key,
+                stats,
+                **({"penalized": self.penalized} if self.penalized else {}),
+                **clustering,
+            ),
             "mixed": lambda: cj.mixed(key, stats, count, covariance=form, **clustering),
             "em": lambda: cj.em(key, stats, count, **clustering),
             "kmeans": lambda: cj.kmeans(key, stats, count, **clustering),
@@ -84,7 +99,20 @@ def covariance_form(stats: cj.Stats) -> str:
     return "full" if stats.n_features <= _FULL_COVARIANCE else "diagonal"
 
 
-def as_stats(products: Any) -> cj.Stats:
+def as_stats(products: Any, count: Any = None) -> cj.Stats:
     """Products of (1, features, target) as the methods take them."""
     xx, xy, yy = products[..., :-1, :-1], products[..., :-1, -1], products[..., -1, -1]
-    return cj.Stats(xx, xy, yy, products[..., 0, 0])
+    return cj.Stats(xx, xy, yy, products[..., 0, 0] if count is None else count)
+
+
+def all_stats(table: Standard, n_empty: int = 0) -> cj.Stats:
+    """The standardized sums, and after them some groups with no rows."""
+    m, d = len(table.rows) + n_empty, table.width - 1
+    # On a CPU, JAX uses an array in place if it begins at a multiple of 64 bytes.
+    room = np.zeros(m * d * d + 8)
+    gram = room[-room.ctypes.data % 64 // 8 :][: m * d * d].reshape(m, d, d)
+    moment, energy, count = np.zeros((m, d)), np.zeros(m), np.zeros(m)
+    for block, products, weights in table.blocks():
+        gram[block], moment[block] = products[:, :-1, :-1], products[:, :-1, -1]
+        energy[block], count[block] = products[:, -1, -1], weights
+    return jax.device_put(cj.Stats(gram, moment, energy, count), may_alias=True)

@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import hashlib
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -12,10 +14,12 @@ from jaxtyping import Array
 
 import crucjax as cj
 from crucjax.selection import sized
-from crucjax.tables.design.columns import Floats, Layout
-from crucjax.tables.design.scaling import Scaling
+from crucjax.tables.design.columns import Floats
+from crucjax.tables.design.standard import Standard, standardize
+from crucjax.tables.design.sums import Sums
 from crucjax.tables.engine.compiling import compiled, float64
-from crucjax.tables.engine.methods import Task, as_stats, covariance_form
+from crucjax.tables.engine.methods import ROUGH_AUTO, Task, all_stats, as_stats, covariance_form
+from crucjax.tables.options import Settings
 
 # For each standardized row. It gives all but the minimum-norm solution, at a tenth of the cost, so
 # candidates get it where the method counts no degrees of freedom.
@@ -23,23 +27,60 @@ _FAINT_RIDGE = 1e-9
 _BLIND_TO_RANK = ("em", "kmeans", "local", "curds_whey", "soft_local")
 
 
-def rough_method(task: Task, layout: Layout, n_groups: int, seed: int) -> Callable[..., cj.Fit]:
+class RoughCurves:
+    """The fit of `auto` with curves to each training set, made once for all methods and sizes."""
+
+    def __init__(self) -> None:
+        self._fits: dict[bytes, tuple[Floats, Any]] = {}
+        self._lock = threading.Lock()
+
+    def fit(self, task: Task, table: Standard, seed: int) -> tuple[Floats, Any]:
+        """The coefficients and the status."""
+        name = hashlib.sha256(table.products).digest()
+        with self._lock:
+            if name not in self._fits:
+                coef, status, _ = _auto(task.for_curves(table.layout), seed, all_stats(table))
+                self._fits[name] = np.array(coef), status
+        coef, status = self._fits[name]
+        return coef.copy(), status
+
+
+def rough_method(
+    task: Task, sums: Sums, settings: Settings, curves: RoughCurves
+) -> Callable[..., cj.Fit]:
     """`method(stats, size)`, compiled. It standardizes each training set on its own rows."""
-    program = _compile(task, n_groups, len(layout.free_terms) + 1)
+    layout, n_terms = sums.layout, len(sums.layout.labels)
+    program = _compile(task, len(sums.groups), n_terms)
+
+    def straight(table: Standard, size: float) -> tuple[Floats, Any]:
+        coef, status, _ = program(np.int64(settings.seed), all_stats(table), np.float64(size))
+        coef = np.array(coef)
+        if not task.clustered and (empty := table.products[:, 0, 0] == 0).any():
+            coef[empty] = _population(task, coef[~empty], table.total()[0][0])
+        return coef, status
 
     def method(stats: Any, size: float) -> cj.Fit:
         moment, energy = stats.moment[:, None], stats.energy[:, None, None]
-        products = np.block([[stats.gram, moment.mT], [moment, energy]])
-        scaling = Scaling.of(layout, products)
-        products = scaling.products(products)
+        products = np.ascontiguousarray(np.block([[stats.gram, moment.mT], [moment, energy]]))
+        table = standardize(layout, sums.origins, products, settings.group_intercepts)
         with float64():
-            coef, status, _ = program(np.int64(seed), as_stats(products), np.float64(size))
-        coef = np.array(coef)
-        if not task.clustered and (empty := stats.count == 0).any():
-            coef[empty] = _population(task, coef[~empty], products.sum(0))
-        return cj.Fit(scaling.restore(coef, stats.n_features), status)
+            if not layout.curves:
+                coef, status = straight(table, size)
+            else:
+                coef, status = curves.fit(task, table, settings.seed)
+                if task.method != "auto":
+                    coef[:, :n_terms], status = straight(table.less(coef[0, n_terms:]), size)
+        coef[:, 0] *= not table.own
+        coef[np.ix_(stats.count == 0, table.local[:-1])] = table.trend[:-1][table.local[:-1]]
+        return cj.Fit(table.scaling.restore(coef, sums.origins), status)
 
     return method
+
+
+def _auto(task: Task, seed: Any, stats: cj.Stats, size: Any = None) -> tuple[Array, Array, None]:
+    """As `trial`, but outside `jit`, where `auto` runs as stages that fit the table's size."""
+    fit = task.run(jax.random.key(seed), stats, size, ROUGH_AUTO)
+    return fit.coef, fit.status, None
 
 
 def _population(task: Task, coef: Floats, total: Floats) -> Floats:
@@ -52,6 +93,8 @@ def _population(task: Task, coef: Floats, total: Floats) -> Floats:
 @functools.lru_cache(32)
 def _compile(task: Task, n_groups: int, n_terms: int) -> Callable[..., Any]:
     """`trial`, as a function of the seed, the sums and the size."""
+    if task.method == "auto":
+        return functools.partial(_auto, task)
     # These begin from the centers of `em`, and so compile no search of their own.
     follows = task.method in ("mixed", "kmeans")
     stats = as_stats(np.zeros((n_groups, n_terms + 1, n_terms + 1)))

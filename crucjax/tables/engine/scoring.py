@@ -8,17 +8,19 @@ import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
 import crucjax as cj
 from crucjax.selection.search import Search
 from crucjax.tables.design.columns import Floats
+from crucjax.tables.design.standard import standardize
 from crucjax.tables.design.sums import N_FOLDS, Sums
 from crucjax.tables.engine.compiling import one_lapack_thread
 from crucjax.tables.engine.methods import Task, as_stats
 from crucjax.tables.engine.results import Score, ties
-from crucjax.tables.engine.rough_fit import rough_method
+from crucjax.tables.engine.rough_fit import RoughCurves, rough_method
 from crucjax.tables.messages import progress
 from crucjax.tables.options import COUNTED, METHODS, Settings
 
@@ -42,19 +44,20 @@ _SLOWEST_FIRST = list(
 
 def choose_size(sums: Sums, settings: Settings) -> tuple[float, Floats]:
     """The size with the least held-out error, and (size, error, spread) for those tried."""
-    search = _search(sums, settings, threading.Event())
+    sums = _tame(sums, settings)
+    search = _search(sums, settings, RoughCurves(), threading.Event())
     return _choose(search, settings.method, _sizes(sums, settings.method), range(N_FOLDS))
 
 
 def score_methods(sums: Sums, settings: Settings, methods: Sequence[str]) -> list[Score]:
     """Each method's score, in the order given."""
-    halt, scores = threading.Event(), []
+    sums, curves, halt, scores = _tame(sums, settings), RoughCurves(), threading.Event(), []
     # The time goes to compiling and to small serial loops, neither of which fills the cores.
     n_threads = min(os.cpu_count() or 1, _MOST_THREADS)
     with one_lapack_thread(), ThreadPoolExecutor(n_threads) as pool:
         try:
             jobs = [
-                pool.submit(_score, sums, replace(settings, method=method), halt)
+                pool.submit(_score, sums, replace(settings, method=method), curves, halt)
                 for method in sorted(methods, key=_SLOWEST_FIRST.index)
             ]
             for job in as_completed(jobs):
@@ -66,14 +69,20 @@ def score_methods(sums: Sums, settings: Settings, methods: Sequence[str]) -> lis
     return sorted(scores, key=lambda score: methods.index(score.method))
 
 
+def _tame(sums: Sums, settings: Settings) -> Sums:
+    """Without the groups that are fitted alone, since one of their rows would be all the error."""
+    wild = standardize(sums.layout, sums.origins, sums.all_folds, settings.group_intercepts).wild
+    return sums.over(sums.layout, [*compress(sums.groups, ~wild)]) if wild.any() else sums
+
+
 def _sizes(sums: Sums, method: str) -> list[float]:
     most = len(sums.groups) if METHODS[method] in COUNTED else np.inf
     return list(dict.fromkeys(min(size, most) for size in _GRIDS[METHODS[method]]))
 
 
-def _search(sums: Sums, settings: Settings, halt: threading.Event) -> Search:
+def _search(sums: Sums, settings: Settings, curves: RoughCurves, halt: threading.Event) -> Search:
     task = Task.of(sums.layout, settings, max(_sizes(sums, settings.method)))
-    method = rough_method(task, sums.layout, len(sums.groups), settings.seed)
+    method = rough_method(task, sums, settings, curves)
 
     def unless_halted(stats: cj.Stats, size: float) -> cj.Fit:
         if halt.is_set():
@@ -99,10 +108,10 @@ def _choose(
     return sizes[best], np.array(sorted(rows))
 
 
-def _score(sums: Sums, settings: Settings, halt: threading.Event) -> Score:
+def _score(sums: Sums, settings: Settings, bends: RoughCurves, halt: threading.Event) -> Score:
     """Score a method on each fold, at a size that was chosen without that fold."""
     began, method = time.perf_counter(), settings.method
-    search = _search(sums, settings, halt)
+    search = _search(sums, settings, bends, halt)
     ready, sized = time.perf_counter(), METHODS[method] is not None
     sizes, curves = [0.0] * N_FOLDS, []
     for fold in range(N_FOLDS) if sized else ():

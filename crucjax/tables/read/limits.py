@@ -1,10 +1,15 @@
 """The sizes past which a table is refused. They are set well above real use."""
 
+import os
+from contextlib import suppress
+from pathlib import Path
+
 COEFFICIENTS = 1_000
 CATEGORIES = 200
 COLUMNS = 20_000
 LINE_BYTES = 1 << 20
 SUMS_BYTES = 4 << 30
+FIT_BYTES = 12 << 30
 
 _UNPACKED_RATIO = 250
 _UNPACKED_FLOOR = 100 << 20
@@ -19,12 +24,22 @@ def check_unpacked(name: str, unpacked: int, packed: int) -> None:
         )
 
 
-def check_sums(n_groups: int, n_terms: int, n_folds: int) -> None:
-    """Refuse sums that would not fit in memory, before any is allocated."""
+def memory() -> int:
+    """The bytes that a fit may take: the limit, or all that the machine or its container has."""
+    sizes = [FIT_BYTES]
+    with suppress(AttributeError, OSError, ValueError):
+        sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(OSError, ValueError):
+        sizes.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(size for size in sizes if size > 0)
+
+
+def check_sums(n_groups: int, n_terms: int, n_folds: int, copies: float) -> None:
+    """Refuse, before any is allocated, sums that with `copies` of one fold would fill memory."""
     if n_terms > COEFFICIENTS + 2:  # the intercept and the target
         raise ValueError(
-            f"The features make {n_terms - 2:,} columns, counting each category, and the limit is "
-            f"{COEFFICIENTS:,}. Name fewer with --features (features= in Python)."
+            f"The features make {n_terms - 2:,} columns, counting each category and curve, and the "
+            f"limit is {COEFFICIENTS:,}. Name fewer with --features (features= in Python)."
         )
     size = 8 * n_folds * n_groups * n_terms**2
     if size > SUMS_BYTES:
@@ -32,4 +47,11 @@ def check_sums(n_groups: int, n_terms: int, n_folds: int) -> None:
             f"The sums of {n_groups:,} groups and {n_terms - 2:,} columns would take "
             f"{size / 2**30:.1f} GB, and the limit is {SUMS_BYTES >> 30} GB. Check the group "
             "column, or name fewer features with --features (features= in Python)."
+        )
+    if (need := size * (1 + copies / n_folds)) > memory():
+        raise ValueError(
+            f"This fit of {n_groups:,} groups and {n_terms - 2:,} columns would take about "
+            f"{need / 2**30:.1f} GB of memory, and the limit here is {memory() / 2**30:.1f} GB. "
+            "Name fewer features with --features (features= in Python). The methods collective "
+            "and individual need the least."
         )

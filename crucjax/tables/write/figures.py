@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
@@ -17,6 +18,7 @@ from crucjax.tables.options import METHODS
 
 _MARKERS = "os^DvP<X>ph"
 _MOST_NAMES = 100
+_MOST_CURVES = 12
 _BLUE, _ORANGE = "#0072B2", "#D55E00"
 
 
@@ -42,17 +44,17 @@ def clusters(model: Fitted) -> Figure:
     """The groups, by the two coefficients in which they differ most, with any centers."""
     fitted, scaling, layout = model.estimates, model.scaling, model.sums.layout
     # At the features' means, the intercept is a group's level, and does not just mirror its slopes.
-    units = scaling.scale[-1] / scaling.scale[:-1]
-    level = np.eye(len(units))[0] * (scaling.mean[-1] + model.sums.shift[-1])
+    size, center = len(layout.labels), scaling.anchors[:, -1] + scaling.mean[-1]
+    units = scaling.scale[-1] / scaling.scale[:size]
     names = [f"{_literal(layout.target)} at the features' means"]
     names += [f"coefficient of {_literal(term)}" for term in layout.labels[1:]]
-    spread = fitted.coef[:-1].std(0)
+    spread = fitted.coef[:-1, :size].std(0)
     if model.settings.group_intercepts:
         spread[0] = -1
     pair = np.sort(np.argsort(-spread, kind="stable")[:2])[::-1]
 
-    def place(coef: Floats, height: Any) -> list[Any]:
-        values = (coef * units + level)[:, pair].T
+    def place(coef: Floats, level: Floats, height: Any) -> list[Any]:
+        values = (coef[:, :size] * units + level[:, None] * np.eye(1, size))[:, pair].T
         return [*values] if len(pair) == 2 else [values[0], height]
 
     figure = _figure(7, 4.8)
@@ -60,7 +62,7 @@ def clusters(model: Fitted) -> Figure:
     labels = np.zeros(len(model.sums.groups), int)
     if fitted.membership is not None:
         labels = fitted.membership.argmax(1)
-    x, y = place(fitted.coef[:-1], model.sums.rows)
+    x, y = place(fitted.coef[:-1], center[:-1], model.sums.rows)
     for k in np.unique(labels):
         members = labels == k
         name = plural(int(members.sum()), "group")
@@ -68,7 +70,7 @@ def clusters(model: Fitted) -> Figure:
         name = name if fitted.centers is None else f"cluster {k + 1}: {name}"
         axes.scatter(x[members], y[members], 24, alpha=0.7, linewidths=0, label=name, **style)
     if fitted.centers is not None:
-        centers = place(fitted.centers, np.full(len(fitted.centers), np.nan))
+        centers = place(fitted.centers, center[-1:], np.full(len(fitted.centers), np.nan))
         if np.isfinite(centers).all(0).any():
             ring: dict[str, Any] = {"facecolors": "none", "edgecolors": "black", "linewidths": 0.8}
             axes.scatter(centers[0], centers[1], 130, label="center", **ring)
@@ -106,6 +108,40 @@ def membership(model: Fitted) -> Figure:
         _literal(model.sums.layout.group) + ("" if named else ", counted in order of cluster")
     )
     axes.set_title(f"Membership, by {model.settings.method}")
+    return figure
+
+
+def curves(model: Fitted) -> Figure:
+    """What each feature's shared curve adds to the line of every group."""
+    found, layout = model.curves(), model.sums.layout
+    if not found:
+        raise ValueError("The model has no curves. Fit with --curves (curves=True in Python).")
+    # Of very many, those that bend most are shown.
+    largest = sorted(found, key=lambda name: -np.ptp(found[name][:, 1]))[:_MOST_CURVES]
+    shown = [column for column in layout.curves if column.name in largest]
+    n_columns = min(len(shown), 3 if len(shown) != 4 else 2)
+    n_rows = -(-len(shown) // n_columns)
+    figure = _figure(max(6.5, 3.4 * n_columns), 1 + 2.7 * n_rows)
+    for index, column in enumerate(shown):
+        axes = figure.add_subplot(
+            n_rows, n_columns, index + 1, sharey=next(iter(figure.axes), None)
+        )
+        values, heights, errors = found[column.name].T
+        knots = np.array(column.knots)
+        if column.kind == "date":
+            values, knots = ((days * 86_400e3).astype("datetime64[ms]") for days in (values, knots))
+            axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=6))
+            axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+        axes.axhline(0, color="0.7", linewidth=0.8)
+        axes.plot(values, heights, color=_BLUE)
+        band = heights - 2 * errors, heights + 2 * errors
+        axes.fill_between(values, *band, color=_BLUE, alpha=0.2, linewidth=0)
+        axes.plot(knots, np.zeros(len(knots)), "k|", transform=axes.get_xaxis_transform(), ms=9)
+        axes.set_xlabel(_literal(column.name))
+        if index % n_columns == 0:
+            axes.set_ylabel(f"added to {_literal(layout.target)}")
+    which = "Shared curves" if len(shown) == len(found) else f"The {len(shown)} largest curves"
+    figure.suptitle(f"{which}, ±2 standard errors, with their knots")
     return figure
 
 

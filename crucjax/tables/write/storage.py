@@ -5,26 +5,35 @@ import json
 import os
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from crucjax import __version__
 from crucjax.tables.design.columns import Column, Layout
+from crucjax.tables.design.scaling import Scaling
 from crucjax.tables.design.sums import Sums
 from crucjax.tables.engine.results import Estimates, Fitted
 from crucjax.tables.messages import printable
 from crucjax.tables.options import Settings
 from crucjax.tables.read import limits
+from crucjax.tables.write import old_models
 from crucjax.tables.write.export import replacing
 
 FORMAT = "crucjax model"
-VERSION = 1
+VERSION = 2
+_SCALING = ("anchors", "mean", "scale", "varies")
 _TEXTS = ("problem", "description")
 
 
 def write(path: str | os.PathLike[str], model: Fitted) -> None:
     """Write a model to exactly this path."""
+    with replacing(path) as file:
+        dump(file, model)
+
+
+def dump(file: BinaryIO, model: Fitted) -> None:
+    """Write a model to an open file."""
     sums, fitted = model.sums, model.estimates
     metadata = {
         "format": FORMAT,
@@ -36,41 +45,44 @@ def write(path: str | os.PathLike[str], model: Fitted) -> None:
         "n_left_out": sums.n_left_out,
         "missing": sums.missing,
         "notices": sums.notices,
+        "remarks": model.remarks,
         **{name: getattr(fitted, name) for name in _TEXTS},
     }
     arrays: dict[str, Any] = {
         "metadata": np.frombuffer(json.dumps(metadata).encode(), np.uint8),
-        "shift": sums.shift,
+        "origins": sums.origins,
+        **{name: getattr(model.scaling, name) for name in _SCALING},
         "products": sums.products[0],
         "rows": sums.rows,
         **{name: value for name, value in vars(fitted).items() if isinstance(value, np.ndarray)},
     }
-    with replacing(path) as file:
-        np.savez(file, **arrays)
+    np.savez(file, **arrays)
 
 
 def read(path: str | os.PathLike[str]) -> Fitted:
+    """Read the model at this path."""
+    with Path(path).expanduser().open("rb") as file:
+        return parse(file, printable(str(path)))
+
+
+def parse(file: BinaryIO, name: str) -> Fitted:
     """Read the parts of a model, and check that they agree with each other."""
-    name = printable(str(path))
     foreign = ValueError(f"{name} is not a crucjax model. Make one with `crucjax fit -o`.")
     damaged = f"{name} is cut short or damaged ({{}}). Copy it or fit it again."
-    with Path(path).expanduser().open("rb") as file:
-        if file.read(4) != b"PK\x03\x04":
-            raise foreign
-        try:
-            archive = zipfile.ZipFile(file)
-        except (zipfile.BadZipFile, NotImplementedError, ValueError) as error:
-            raise ValueError(damaged.format("its index is unreadable")) from error
-        unpacked = sum(part.file_size for part in archive.infolist())
-        limits.check_unpacked(name, unpacked, os.fstat(file.fileno()).st_size)
-        if "metadata.npy" not in archive.namelist():
-            raise foreign
-        try:
-            arrays = {
-                part.removesuffix(".npy"): _array(archive, part) for part in archive.namelist()
-            }
-        except Exception as error:  # zipfile and NumPy between them raise a dozen types
-            raise ValueError(damaged.format(error)) from error
+    if file.read(4) != b"PK\x03\x04":
+        raise foreign
+    try:
+        archive = zipfile.ZipFile(file)
+    except (zipfile.BadZipFile, NotImplementedError, ValueError) as error:
+        raise ValueError(damaged.format("its index is unreadable")) from error
+    unpacked = sum(part.file_size for part in archive.infolist())
+    limits.check_unpacked(name, unpacked, file.seek(0, os.SEEK_END))
+    if "metadata.npy" not in archive.namelist():
+        raise foreign
+    try:
+        arrays = {part.removesuffix(".npy"): _array(archive, part) for part in archive.namelist()}
+    except Exception as error:  # zipfile and NumPy between them raise a dozen types
+        raise ValueError(damaged.format(error)) from error
     try:
         metadata = json.loads(arrays["metadata"].tobytes())
         if metadata["format"] != FORMAT:
@@ -105,14 +117,22 @@ def _distinct(texts: Any, what: str) -> tuple[str, ...]:
     return tuple(texts)
 
 
+def _column(stored: dict[str, Any]) -> Column:
+    name, kind, levels = stored["name"], stored["kind"], _distinct(stored["levels"], "categories")
+    if kind not in (("category",) if levels else ("number", "date")):
+        raise ValueError(f"the feature {name!r} has the kind {kind!r}")
+    knots, basis = (np.array(stored.get(key, ()), float) for key in ("knots", "basis"))
+    if knots.size or basis.size:
+        shaped = knots.ndim == 1 and basis.shape == (len(knots), len(knots) - 2) and basis.size
+        finite = np.isfinite(knots).all() and np.isfinite(basis).all()
+        if levels or not (shaped and finite and (np.diff(knots) > 0).all()):
+            raise ValueError(f"the curve of {name!r} is not a spline")
+    curve = tuple(knots.tolist()), tuple(map(tuple, basis.tolist()))
+    return Column(name, kind, levels, stored["literal"], *curve)
+
+
 def _layout(stored: dict[str, Any]) -> Layout:
-    features = tuple(
-        Column(c["name"], c["kind"], _distinct(c["levels"], "categories"), c["literal"])
-        for c in stored["features"]
-    )
-    for column in features:
-        if column.kind not in (("category",) if column.levels else ("number", "date")):
-            raise ValueError(f"the feature {column.name!r} has the kind {column.kind!r}")
+    features = tuple(map(_column, stored["features"]))
     layout = Layout(stored["group"], stored["target"], features, stored["weights"])
     _distinct([layout.group, *(column.name for column in features + layout.outcomes)], "columns")
     return layout
@@ -120,14 +140,24 @@ def _layout(stored: dict[str, Any]) -> Layout:
 
 def _assemble(metadata: dict[str, Any], arrays: dict[str, Any]) -> Fitted:
     layout, groups = _layout(metadata["layout"]), _distinct(metadata["groups"], "groups")
-    m, width, d = len(groups), len(layout.terms) + 2, len(layout.free_terms) + 1
-    k = len(arrays["centers"]) if "centers" in arrays else 0
-    shapes: dict[str, tuple[int, ...]] = {"shift": (width,), "products": (m, width, width)}
-    shapes |= {"rows": (m,), "coef": (m + 1, d)}
+    m, width, d = len(groups), len(layout.slots), len(layout.kept) - 1
+    k, n_terms = len(arrays["centers"]) if "centers" in arrays else 0, len(layout.labels)
+    shapes: dict[str, tuple[int, ...]] = {"products": (m, width, width), "coef": (m + 1, d)}
+    matrices: tuple[int, ...] = (m + 1, d, d)
+    if first := metadata["version"] == 1:
+        shapes |= {"shift": (width,)}
+    else:
+        shapes |= dict.fromkeys(_SCALING, (d + 1,))
+        shapes |= {"origins": (m, width), "anchors": (m + 1, d + 1)}
+        whole = np.shape(arrays.get("covariance"))[1:] == (d * d,)
+        matrices = (m + 1, d * d if whole else d * (d + 1) // 2)
+    if layout.curves:
+        shapes |= {"bend_covariance": (d - n_terms, d - n_terms)}
+    finite, shapes = set(shapes), shapes | {"rows": (m,)}
     # Arrays that only some methods have come in sets.
     for optional in (
-        {"covariance": (m + 1, d, d), "unidentified": (m + 1, d, d), "noise_var": (m + 1,)},
-        {"centers": (k, d), "membership": (m, k)},
+        {"covariance": matrices, "unidentified": matrices, "noise_var": (m + 1,)},
+        {"centers": (k, n_terms), "membership": (m, k)},
         {"curve": (len(arrays.get("curve", ())), 3)},
         {"model_weights": (len((metadata["description"] or "").splitlines()),)},
     ):
@@ -135,15 +165,15 @@ def _assemble(metadata: dict[str, Any], arrays: dict[str, Any]) -> Fitted:
             shapes |= optional
     for key, shape in shapes.items():
         array = arrays[key]
-        if array.shape != shape or array.dtype.kind != ("i" if key == "rows" else "f"):
+        if array.shape != shape or array.dtype.kind != {"rows": "i", "varies": "b"}.get(key, "f"):
             raise ValueError(f"{key} is {array.dtype} of shape {array.shape}, not of shape {shape}")
-        if key in ("shift", "products", "coef") and not np.isfinite(array).all():
+        if key in finite and not np.isfinite(array).all():
             raise ValueError(f"{key} is not finite")
     parts = {key: arrays[key] for key in shapes}
     sums = Sums(
         layout,
         groups,
-        parts.pop("shift"),
+        parts.pop("shift" if first else "origins"),
         parts.pop("products")[None],
         parts.pop("rows"),
         int(metadata["n_left_out"]),
@@ -151,4 +181,11 @@ def _assemble(metadata: dict[str, Any], arrays: dict[str, Any]) -> Fitted:
         _distinct(metadata["notices"], "notices"),
     )
     texts = {name: metadata[name] for name in _TEXTS}
-    return Fitted(sums, Settings(**metadata["settings"]), Estimates(**parts, **texts))
+    settings = Settings(**metadata["settings"])
+    if first:
+        return old_models.from_version_1(sums, settings, Estimates(**parts, **texts))
+    scaling = Scaling(layout.kept, *(parts.pop(name) for name in _SCALING))
+    if not (scaling.scale > 0).all():
+        raise ValueError("scale is not positive")
+    remarks = _distinct(metadata["remarks"], "remarks")
+    return Fitted(sums, settings, scaling, Estimates(**parts, **texts), remarks)

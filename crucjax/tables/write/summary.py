@@ -1,5 +1,6 @@
 """What a summary says of the rows and of a model, in words and for JSON."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ def describe_size(method: str, size: float) -> str:
     return plural(int(size), meaning[:-1]) if meaning in COUNTED else f"{meaning} {size:g}"
 
 
-def describe_rows(sums: Sums) -> list[str]:
+def describe_rows(sums: Sums, remarks: Sequence[str]) -> list[str]:
     """What was predicted from what, on which rows, and what was left out."""
     layout = sums.layout
     features = listing([column.name for column in layout.features], 8) or "an intercept alone"
@@ -31,10 +32,10 @@ def describe_rows(sums: Sums) -> list[str]:
     if sums.n_left_out:
         rows = plural(sums.n_left_out, "row")
         lines.append(f"Left out {rows} with missing values ({describe_missing(sums)}).")
-    return [*lines, *sums.notices]
+    return [*lines, *sums.notices, *remarks]
 
 
-def facts_of_rows(sums: Sums) -> dict[str, Any]:
+def facts_of_rows(sums: Sums, remarks: Sequence[str]) -> dict[str, Any]:
     """`describe_rows` for JSON."""
     return {
         "group": sums.layout.group,
@@ -45,7 +46,7 @@ def facts_of_rows(sums: Sums) -> dict[str, Any]:
         "n_rows": int(sums.rows.sum()),
         "n_rows_left_out": sums.n_left_out,
         "missing": dict(sums.missing),
-        "notices": list(sums.notices),
+        "notices": [*sums.notices, *remarks],
     }
 
 
@@ -60,14 +61,19 @@ def of_model(model: Fitted) -> Report:
         method += "; each group has its own intercept"
     if settings.common:
         method += f"; common to all groups: {listing(settings.common)}"
-    parts: list[str | Listing] = [*describe_rows(model.sums)]
+    parts: list[str | Listing] = [*describe_rows(model.sums, model.remarks)]
     parts.append(method + (", an average of" if fitted.description else "."))
     parts += [f" {line}" for line in (fitted.description or "").splitlines()]
+    if curved := [column.name for column in model.sums.layout.curves]:
+        parts.append(
+            f"Predictions include curves that all groups share, in {listing(curved, 8)}. "
+            "The coefficients give only the straight part."
+        )
     parts.append(f"Mean squared error on the training rows: {model.training_error:.4g}.")
     if fitted.problem:
         parts.append(f"Warning: {fitted.problem}")
 
-    coef = model.in_units(fitted.coef)
+    coef = model.coefficients()
     columns = [coef[-1], *np.quantile(coef[:-1], [0.1, 0.5, 0.9], axis=0)]
     rows = list(zip(model.sums.layout.labels, *columns, strict=True))
     header = ["", "new group", "10%", "median", "90%"]
@@ -85,7 +91,7 @@ def of_model(model: Fitted) -> Report:
 
 
 def _describe_clusters(model: Fitted) -> list[Listing]:
-    centers = model.in_units(model.need("centers", "clusters"))
+    centers = model.centers()
     labels = model.need("membership", "clusters").argmax(1)
     members = [np.flatnonzero(labels == k) for k in range(len(centers))]
     largest = np.argsort([-len(indices) for indices in members], kind="stable")
@@ -105,8 +111,8 @@ def _describe_clusters(model: Fitted) -> list[Listing]:
 
 def facts_of_model(model: Fitted) -> dict[str, Any]:
     """`of_model` for JSON, with every result."""
-    fitted, coef = model.estimates, model.in_units(model.estimates.coef)
-    facts = facts_of_rows(model.sums) | {
+    fitted, coef = model.estimates, model.coefficients()
+    facts = facts_of_rows(model.sums, model.remarks) | {
         "method": model.settings.method,
         "size": model.settings.size,
         "description": fitted.description,
@@ -116,7 +122,11 @@ def facts_of_model(model: Fitted) -> dict[str, Any]:
         "groups": list(model.sums.groups),
         "coefficients": coef[:-1].tolist(),
         "population": coef[-1].tolist(),
-        "centers": None if fitted.centers is None else model.in_units(fitted.centers).tolist(),
+        "centers": None if fitted.centers is None else model.centers().tolist(),
+        "curves": {
+            name: dict(zip(("value", "curve", "std_error"), rows.T.tolist(), strict=True))
+            for name, rows in model.curves().items()
+        },
     }
     arrays = {"membership": fitted.membership, "curve": fitted.curve}
     return facts | {name: None if a is None else a.tolist() for name, a in arrays.items()}

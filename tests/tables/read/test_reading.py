@@ -49,8 +49,8 @@ def write(tmp_path):
 
 
 def means(sums):
-    total = sums.products.sum((0, 1))
-    return (total[0] / total[0, 0] + sums.shift)[1:]
+    first = sums.products.sum(0)[:, 0]
+    return ((first + first[:, :1] * sums.origins).sum(0) / first[:, 0].sum())[1:]
 
 
 def assert_clean(sums):
@@ -59,7 +59,8 @@ def assert_clean(sums):
     expected = np.zeros((4, 6, 6))
     for store, sales, price, day, kind in ROWS:
         days = (day - datetime.date(1970, 1, 1)).days
-        z = np.array([1, price, days, kind == "café", kind == "thé", sales]) - sums.shift
+        z = np.array([1, price, days, kind == "café", kind == "thé", sales])
+        z -= sums.origins[sums.groups.index(store)]
         expected[sums.groups.index(store)] += np.outer(z, z)
     np.testing.assert_allclose(sums.products[0], expected, rtol=1e-14)
 
@@ -293,9 +294,9 @@ def test_chunks_change_neither_the_sums_nor_the_folds(write, tmp_path, monkeypat
     pl.DataFrame(table).write_parquet(tmp_path / "t.parquet")
 
     def unshifted(sums):
-        back = np.eye(len(sums.shift))
-        back[:, 0] += sums.shift
-        return back @ sums.products @ back.T
+        back = np.tile(np.eye(sums.origins.shape[1]), (len(sums.groups), 1, 1))
+        back[:, :, 0] += sums.origins
+        return back @ sums.products @ back.mT
 
     for source in write(as_csv(table)), tmp_path / "t.parquet":
         np.testing.assert_allclose(unshifted(read(source, n_folds=5)), unshifted(whole), atol=1e-8)

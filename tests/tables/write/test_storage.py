@@ -91,7 +91,7 @@ def test_a_cut_or_changed_file_is_refused_or_read_right(tmp_path):
 @pytest.mark.parametrize(
     ("metadata", "arrays", "message"),
     [
-        ({"version": 2}, {}, "format version 2.* Upgrade"),
+        ({"version": 3}, {}, "format version 3.* Upgrade"),
         ({"format": "other"}, {}, "not a crucjax model"),
         ({}, {"metadata": np.zeros(3)}, "not a crucjax model"),
         ({"groups": ["a"] * 8}, {}, "groups are not distinct"),

@@ -1,0 +1,139 @@
+"""One method's fit to standardized sums, as arrays with a last row for an unknown group."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+import crucjax as cj
+from crucjax.tables.design.products import block_length, blocks
+from crucjax.tables.design.standard import Standard
+from crucjax.tables.engine.compiling import compiled
+from crucjax.tables.engine.methods import FINE_AUTO, ROUGH_AUTO, Task, all_stats, as_stats
+from crucjax.tables.engine.packing import pack
+
+BY_GROUP = ("coef", "covariance", "noise_var", "unidentified")
+# Above this many, settling Σ takes minutes, so steps end at a thousandth of a standard error.
+_WIDE = 24
+
+Arrays = dict[str, Any]  # fields of `Estimates`, and a "status"
+
+
+def fit_lines(task: Task, table: Standard, seed: int, size: float) -> Arrays:
+    """The fit, and what predictions need."""
+    if task.method in ("collective", "individual") and not task.common:
+        return _in_blocks(task, table)
+    stats = all_stats(table, n_empty=task.clustered)
+    program = _clustered if task.clustered else _unclustered
+    if task.method != "auto":  # which runs as stages of its own
+        program = compiled(program, *stats.moment.shape)
+    fit, known = program(task, np.int64(seed), stats, np.float64(size))
+    del stats
+    arrays: Arrays = {}
+    _store(arrays, known, 0, len(table.rows) + 1)
+    arrays["status"] = max(arrays["status"], int(fit.status))
+    if task.method == "auto" and arrays["status"] != cj.Status.NOT_FINITE:
+        weights = np.asarray(fit.weights)
+        arrays |= {"description": fit.describe(), "model_weights": weights[weights > 0]}
+    if task.clustered:
+        n_clusters = task.count or int(fit.n_clusters)
+        shares = getattr(fit, "responsibilities", None)
+        shares = np.eye(n_clusters)[np.asarray(fit.labels)] if shares is None else shares
+        shares = np.array(shares)[:, :n_clusters]
+        centers = np.array(fit.centers)[:n_clusters, : len(table.layout.labels)]
+        centers[~shares[:-1].any(0)] = np.nan
+        arrays |= {"centers": centers, "membership": shares}
+    return arrays
+
+
+def _fields(result: Any) -> Arrays:
+    return {name: getattr(result, name) for name in (*BY_GROUP, "status") if hasattr(result, name)}
+
+
+def _store(arrays: Arrays, known: Arrays, start: int, n_rows: int) -> None:
+    """Pack some groups' results into their rows, and free them. Zeros take no memory."""
+    arrays["status"] = max(arrays.get("status", 0), int(known.pop("status")))
+    for name in sorted(known, reverse=True):
+        values = np.asarray(known.pop(name))[: n_rows - start]
+        for block in blocks(len(values), values.shape[-1] if values.ndim > 1 else 1):
+            part = pack(values[block]) if values.ndim == 3 else values[block]
+            if name not in arrays:
+                arrays[name] = np.zeros((n_rows, *part.shape[1:]))
+            if part.any():
+                arrays[name][start:][block] = part
+
+
+def _clustered(task: Task, seed: Array, stats: cj.Stats, size: Array) -> tuple[Any, Arrays]:
+    """The last group has no rows, so it changes no clustering, and gets the population's answer."""
+    tol = FINE_AUTO if task.method == "auto" else None
+    if task.random_slopes and stats.n_features > _WIDE:
+        tol = ROUGH_AUTO
+    fit = task.run(jax.random.key(seed), stats, size, tol)
+    return fit, _fields(cj.uncertainty(fit, stats))
+
+
+def _unclustered(task: Task, seed: Array, stats: cj.Stats, size: Array) -> tuple[Any, Arrays]:
+    split = task.separate(stats)
+    nobody = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[:1]), stats)
+    unknown = split.apply(nobody) if split else None
+    if split and unknown:
+        stats, nobody = split.stats, unknown.stats
+    fit = task.run(jax.random.key(seed), stats, size, None)
+    # Groups that are fitted alone say nothing of another, so it gets the fit on all rows.
+    population = cj.collective(stats) if task.method == "individual" else fit
+    parts: list[Any]
+    if fit.has_uncertainty:
+        parts = [cj.uncertainty(fit, stats), cj.uncertainty(population, stats, nobody)]
+    else:
+        parts = [fit, cj.new_groups(population, stats, nobody)]
+    if split and unknown:
+        parts = [split.restore(parts[0]), unknown.restore(parts[1])]
+    names = BY_GROUP if fit.has_uncertainty else ("coef",)
+    known = {name: jnp.concatenate([getattr(part, name) for part in parts]) for name in names}
+    return cj.Fit(fit.coef, fit.status), known | {"status": parts[0].status}
+
+
+def _in_blocks(task: Task, table: Standard) -> Arrays:
+    """`collective` needs only the total, and `individual` only a few groups at a time."""
+    n_groups, d = len(table.rows), table.width - 1
+    pooled: Arrays = {}
+    _store(pooled, compiled(_pooled, 1, d)(task, as_stats(*table.total())), 0, 1)
+    if task.method == "collective":
+        arrays = {name: np.zeros((n_groups + 1, *pooled[name].shape[1:])) for name in BY_GROUP}
+        for name in BY_GROUP:
+            if pooled[name].any():
+                arrays[name][:] = pooled[name]
+        return arrays | {"status": pooled["status"]}
+
+    arrays, errors, freedom = {}, 0.0, 0.0
+    length = min(n_groups, block_length(len(table.scaling.kept)))
+    for block, products, weights in table.blocks():
+        spare = (0, length - len(weights))  # so that the last block needs no program of its own
+        stats = as_stats(np.pad(products, (spare, (0, 0), (0, 0))), np.pad(weights, spare))
+        known, more = compiled(_alone, length, d)(task, stats)
+        _store(arrays, known, block.start, n_groups + 1)
+        errors, freedom = errors + float(more[0]), freedom + float(more[1])
+    for name in "covariance", "noise_var":
+        arrays[name] *= errors / (freedom or 1)
+    if not freedom:  # the noise is unknown, and so is everything else
+        arrays["unidentified"][:] = pack(np.eye(d))
+    for name in BY_GROUP:
+        arrays[name][-1] = pooled[name][0]
+    return arrays
+
+
+def _pooled(task: Task, total: cj.Stats) -> Arrays:
+    return _fields(cj.uncertainty(cj.collective(total), total))
+
+
+def _alone(task: Task, stats: cj.Stats) -> tuple[Arrays, tuple[Array, Array]]:
+    """The groups' own fits at a noise variance of 1, and their errors and degrees of freedom."""
+    nobody = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[:1]), stats)
+    unit = dataclasses.replace(nobody, energy=nobody.energy + 1, count=nobody.count + 1)
+    known = cj.uncertainty(cj.individual(unit), unit, stats)
+    rank = stats.n_features - jnp.round(jnp.trace(known.unidentified, axis1=1, axis2=2))
+    freedom = jnp.maximum(stats.count - rank, 0)
+    return _fields(known), (cj.sse(stats, known.coef).sum(), freedom.sum())
