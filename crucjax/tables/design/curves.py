@@ -1,6 +1,7 @@
 """The shared curves' knots and basis: natural cubic splines, flat beyond their ends."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,9 @@ class _Distinct:
     """
 
     def __init__(self) -> None:
-        self.values, self.weights, self.sampled = np.empty(0), np.empty(0), np.empty(0, bool)
+        self.values: Floats = np.empty(0)
+        self.weights: Any = np.empty(0)
+        self.sampled = np.empty(0, bool)
 
     def add(self, cells: Floats, weights: Floats) -> None:
         values, index = np.unique(np.r_[self.values, cells + 0.0], return_inverse=True)

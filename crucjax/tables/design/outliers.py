@@ -9,7 +9,7 @@ from crucjax.tables.messages import listing, quote
 from crucjax.tables.read.table import Places, Table
 
 # The least gap that earns a notice in a column with light tails, and in one with the heaviest.
-_NOTICED = 6.0, 1000.0
+NOTICED = 6.0, 1000.0
 
 
 def stand_out(sizes: Floats, least: float, most: float | None = None) -> NDArray[np.bool_]:
@@ -60,7 +60,7 @@ class Extremes:
                 sizes = np.maximum(reach.max(0), usual) * present
                 if center is means:
                     sizes *= variances[:, j] > 0
-                wild = stand_out(sizes, *_NOTICED) & (2 * reach.max(0) >= sizes)
+                wild = stand_out(sizes, *NOTICED) & (2 * reach.max(0) >= sizes)
                 if wild.any():
                     break
             else:

@@ -36,7 +36,8 @@ class Scaling:
     def features(self, z: Floats, index: NDArray[np.int64]) -> Floats:
         """u without the target, for rows of z and the group of each."""
         centered = z[:, self.kept[:-1]] - self.anchors[index, :-1] - self.mean[:-1]
-        return centered * self.factors[:-1]
+        # The order in memory sets that of later sums, and so the last digit of a prediction.
+        return np.asfortranarray(centered * self.factors[:-1])
 
     def restore(self, coef: Floats, origins: Floats) -> Floats:
         """Each group's coefficients for u, as those for z about its own origin."""

@@ -15,6 +15,8 @@ from crucjax.tables.design.scaling import Mask, Scaling
 
 # About a center this many of its own deviations away, a group's sums keep under half their digits.
 _LOST = 3e4
+# From this many, a slope is lost too if following it to the center would leave the target far behind.
+_NARROW, _OVERSHOOT = 100.0, 30.0
 # A group this many times as far out as the others sets no scale; at the second, it joins no pool.
 _ROBUST, _WILD = 30.0, 1000.0
 _NULL = 1e-12
@@ -110,7 +112,14 @@ def standardize(layout: Layout, origins: Floats, products: Floats, own: bool) ->
         far = np.abs(levels - np.median(levels[present])) * present
         spread = np.sqrt(within[:, j])
         if (varied := spread > 0).any():
-            local[j] = (far > _LOST * np.maximum(spread, np.median(spread[varied])))[varied].any()
+            typical, usual = np.median(spread[varied]), np.median(far[present])
+            local[j] = (far > _LOST * np.maximum(spread, typical))[varied].any()
+            if j != target and usual > _NARROW * typical:
+                raw = products[:, kept[j], -1] - weights * offsets[:, j] * offsets[:, target]
+                slope = _slope_within(weights, raw, within[:, j], within[:, target])
+                heights = np.abs(means[:, target] - np.median(means[present, target]))
+                reach = np.median(np.hypot(heights, np.sqrt(within[:, target]))[present])
+                local[j] |= slope * usual > _OVERSHOOT * reach
         sizes = spread if local[j] else np.hypot(far, spread)
         out, squares = stand_out(sizes, _ROBUST), weights * sizes**2
         if squares[out].sum() > 10 * squares[~out].sum():
@@ -141,7 +150,7 @@ def standardize(layout: Layout, origins: Floats, products: Floats, own: bool) ->
     scale = np.sqrt(np.where(varies, variance, 1))
     scale[len(layout.labels) : target] = 1  # a curve's prior is on its basis as it stands
     if own:
-        center = _average(means, 1.0 * (shares > 0))
+        center = _average(means, np.sign(shares))
     anchors = np.tile(center, (len(weights) + 1, 1))
     anchors[:-1] = np.where(present[:, None] & (local | own), means, center)
     if not own:
@@ -158,6 +167,21 @@ def _average(values: Floats, shares: Floats) -> Floats:
     base = np.take_along_axis(values, shares.argmax(0)[None], 0)[0]
     totals = shares.sum(0)
     return base + (shares * (values - base)).sum(0) / np.where(totals > 0, totals, 1)
+
+
+def _slope_within(weights: Floats, cross: Floats, x_var: Floats, y_var: Floats) -> float:
+    """The size of the target's slopes on one feature within groups; 0 if they may be noise."""
+    used = x_var > 0
+    cross, squares, total = cross[used], (weights * x_var)[used], (weights * y_var)[used].sum()
+    freedom = weights[used].sum() - len(cross)
+    # Of one slope for all groups, and then of one for each.
+    for explained, n in (
+        (cross.sum() ** 2 / squares.sum(), 1),
+        (cross @ (cross / squares), len(cross)),
+    ):
+        if freedom > n and explained / n > (2 + 20 / n**0.5) * (total - explained) / (freedom - n):
+            return float(np.sqrt(explained / squares.sum()))
+    return 0.0
 
 
 def _pooled_slopes(

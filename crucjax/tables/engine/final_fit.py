@@ -7,6 +7,7 @@ import numpy as np
 
 import crucjax as cj
 from crucjax.tables.design.columns import Floats
+from crucjax.tables.design.outliers import NOTICED, stand_out
 from crucjax.tables.design.products import blocks
 from crucjax.tables.design.standard import Standard
 from crucjax.tables.engine.compiling import float64, one_lapack_thread
@@ -121,6 +122,7 @@ def _finish(arrays: Arrays, table: Standard) -> None:
         covariance[:, places[0]] = unidentified[:, places[0]] = 0
         covariance[:-1, 0] = arrays["noise_var"][:-1] / table.products[:, 0, 0]
         gaps = (scaling.anchors[:-1] - scaling.anchors[-1])[~table.wild] * scaling.factors
-        covariance[-1, 0] = np.mean((gaps[:, -1] - gaps[:, :-1] @ coef[-1]) ** 2)
+        levels = np.abs(gaps[:, -1] - gaps[:, :-1] @ coef[-1])
+        covariance[-1, 0] = np.mean(levels[~stand_out(levels, *NOTICED)] ** 2)
         if (absorbed := pack(table.absorbed)).any():
             unidentified[:-1, : len(absorbed)] += absorbed

@@ -27,7 +27,7 @@ def fit_lines(task: Task, table: Standard, seed: int, size: float) -> Arrays:
     if task.method in ("collective", "individual") and not task.common:
         return _in_blocks(task, table)
     stats = all_stats(table, n_empty=task.clustered)
-    program = _clustered if task.clustered else _unclustered
+    program: Any = _clustered if task.clustered else _unclustered
     if task.method != "auto":  # which runs as stages of its own
         program = compiled(program, *stats.moment.shape)
     fit, known = program(task, np.int64(seed), stats, np.float64(size))

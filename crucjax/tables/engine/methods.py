@@ -77,12 +77,7 @@ class Task:
         calls: dict[str, Callable[[], cj.Fit]] = {
             "collective": lambda: cj.collective(stats),
             "individual": lambda: cj.individual(stats),
-            "auto": lambda: cj.auto(
-                key,
-                stats,
-                **({"penalized": self.penalized} if self.penalized else {}),
-                **clustering,
-            ),
+            "auto": lambda: cj.auto(key, stats, penalized=self.penalized, **clustering),
             "mixed": lambda: cj.mixed(key, stats, count, covariance=form, **clustering),
             "em": lambda: cj.em(key, stats, count, **clustering),
             "kmeans": lambda: cj.kmeans(key, stats, count, **clustering),
@@ -115,4 +110,4 @@ def all_stats(table: Standard, n_empty: int = 0) -> cj.Stats:
     for block, products, weights in table.blocks():
         gram[block], moment[block] = products[:, :-1, :-1], products[:, :-1, -1]
         energy[block], count[block] = products[:, -1, -1], weights
-    return jax.device_put(cj.Stats(gram, moment, energy, count), may_alias=True)
+    return cj.Stats(*jax.device_put((gram, moment, energy, count), may_alias=True))

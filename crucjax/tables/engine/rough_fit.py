@@ -36,13 +36,12 @@ class RoughCurves:
 
     def fit(self, task: Task, table: Standard, seed: int) -> tuple[Floats, Any]:
         """The coefficients and the status."""
-        name = hashlib.sha256(table.products).digest()
+        name = hashlib.sha256(table.products.data).digest()
         with self._lock:
             if name not in self._fits:
                 coef, status, _ = _auto(task.for_curves(table.layout), seed, all_stats(table))
                 self._fits[name] = np.array(coef), status
-        coef, status = self._fits[name]
-        return coef.copy(), status
+        return self._fits[name][0].copy(), self._fits[name][1]
 
 
 def rough_method(
@@ -72,7 +71,8 @@ def rough_method(
                     coef[:, :n_terms], status = straight(table.less(coef[0, n_terms:]), size)
         coef[:, 0] *= not table.own
         coef[np.ix_(stats.count == 0, table.local[:-1])] = table.trend[:-1][table.local[:-1]]
-        return cj.Fit(table.scaling.restore(coef, sums.origins), status)
+        restored: Any = table.scaling.restore(coef, sums.origins)
+        return cj.Fit(restored, status)
 
     return method
 

@@ -149,7 +149,7 @@ def _assemble(metadata: dict[str, Any], arrays: dict[str, Any]) -> Fitted:
     else:
         shapes |= dict.fromkeys(_SCALING, (d + 1,))
         shapes |= {"origins": (m, width), "anchors": (m + 1, d + 1)}
-        whole = np.shape(arrays.get("covariance"))[1:] == (d * d,)
+        whole = np.shape(arrays.get("covariance", ()))[1:] == (d * d,)
         matrices = (m + 1, d * d if whole else d * (d + 1) // 2)
     if layout.curves:
         shapes |= {"bend_covariance": (d - n_terms, d - n_terms)}
