@@ -19,11 +19,11 @@ def stand_out(sizes: Floats, least: float, most: float | None = None) -> NDArray
     grows up to that with the skew of the others. Zeros, as in a sparse column, say nothing.
     """
     ranked = np.sort(sizes[sizes > 0])
-    upper = ranked[len(ranked) // 2 :]
+    upper = ranked if most and len(ranked) == 2 else ranked[len(ranked) // 2 :]
     if len(upper) < 2:
         return np.zeros(len(sizes), bool)
     # The skew of a handful of sizes cannot be told.
-    skew = np.minimum(upper[:-1] / upper[0], 1e3) ** 2 + 1e3 / np.arange(1, len(upper)) ** 5
+    skew = np.minimum(upper[:-1] / upper[0], 1e3) ** 2 + 60 / np.arange(1, len(upper)) ** 2.5
     below = upper[:-1][upper[1:] > np.clip(skew, least, most or least) * upper[:-1]]
     return sizes > below.min(initial=np.inf)
 

@@ -9,7 +9,7 @@ from crucjax.tables.design.columns import Floats
 # A variance below this share of the terms that cancel in it is rounding.
 _CANCELLED = 1e-12
 _LAST_DIGIT = 4 * np.finfo(float).eps
-_BLOCK_NUMBERS = 1 << 20
+_BLOCK_NUMBERS = 1 << 19
 
 
 def block_length(width: int) -> int:
