@@ -15,7 +15,6 @@ from crucjax.linalg.gauss_jordan import invert
 from crucjax.linalg.whiten import Whitening, whiten
 from crucjax.methods.hierarchical.problem import Frame, Groups, Scales
 from crucjax.methods.hierarchical.state import FIRST_PENALIZED, MEAN, Kind, Local, Shared
-from crucjax.methods.mixed.posterior import doubt
 from crucjax.methods.mixture.state import posterior as bayes_rule
 
 # A cluster with less than this many groups is dropped.
@@ -227,6 +226,14 @@ def believe(rows: Rows, found: Posterior) -> Belief:
     return Belief(memberships, offset, residual - matvec(rows.varying, offset))
 
 
+def _doubt(belief: Belief, offsets: Float[Array, "K d"]) -> Float[Array, "M d d"]:
+    """The covariance of each group's center that comes of not knowing its cluster."""
+    squares = (offsets[:, :, None] * offsets[:, None, :]).reshape(len(offsets), -1)
+    second = matmul(belief.memberships, squares).reshape(*belief.offset.shape, -1)
+    certain = (belief.memberships.max(1) == 1)[:, None, None]  # the difference is then rounding
+    return jnp.where(certain, 0, second - belief.offset[:, :, None] * belief.offset[:, None, :])
+
+
 def variance_of(design: Float[Array, "M n p"], found: Posterior, belief: Belief) -> Array:
     """The covariance of `design·θ` with each group's own center for μ, (M, n, n)."""
     (n_clusters, size), memberships = found.offsets.shape, belief.memberships
@@ -234,7 +241,7 @@ def variance_of(design: Float[Array, "M n p"], found: Posterior, belief: Belief)
         return matmul(matmul(design, found.covariance), design.mT)
     centers = matmul(memberships, found.center_covariance.reshape(n_clusters, -1))
     centers = centers.reshape(len(design), size, -1)
-    own = centers[..., :size] + doubt(memberships.T, found.offsets)
+    own = centers[..., :size] + _doubt(belief, found.offsets)
     varying, others = design[..., :size], design[..., size:]
     first = matmul(varying, own)
     second = matmul(others, found.covariance[size:, size:]) + 2 * matmul(
