@@ -157,7 +157,7 @@ def test_only_fitting_loads_jax(arguments, status, shown, unloaded):
 def test_a_second_table_of_the_same_shape_compiles_nothing():
     process(*FIT)
     compiled = {path: path.stat().st_mtime_ns for path in Path("cache").rglob("*-cache")}
-    assert any(path.name.startswith("jit_final") for path in compiled)
+    assert any(path.name.startswith("jit__alone") for path in compiled)
     Path("sales.csv").write_text(as_csv(stores(1, n_rows=40)), "utf-8")
     second = process(*FIT)
     assert {path: path.stat().st_mtime_ns for path in Path("cache").rglob("*-cache")} == compiled

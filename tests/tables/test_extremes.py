@@ -96,6 +96,19 @@ def test_one_wild_cell_leaves_the_other_groups_intact(method, column, value):
         assert numbers(model.std_errors())[OTHERS].max() < 0.5
 
 
+def test_a_wild_cell_spares_the_only_other_group():
+    pair = np.isin(TABLE["store"], ["a", "b"])
+    model = fit(select(spoiled("price", 999_999_999), pair))
+    assert_allclose(numbers(model.coefficients())[:1], own_fits(TABLE, ["a"]), rtol=1e-6)
+    assert "'b' has the value 999999999" in notices(model)
+
+
+def test_own_intercepts_for_single_rows_leave_the_noise_unknown():
+    table = TABLE | {"store": np.arange(240)}
+    model = fit(table, "collective", group_intercepts=True)
+    assert np.isinf(model.predict(table, interval=0.9)[:, 1:]).all()
+
+
 def test_a_wild_cell_does_not_decide_a_comparison():
     result = cj.compare(spoiled("price", 1e15), **ROLES, methods=["collective", "individual"])
     assert result.best == "individual"

@@ -112,7 +112,8 @@ def standardize(layout: Layout, origins: Floats, products: Floats, own: bool) ->
         far = np.abs(levels - np.median(levels[present])) * present
         spread = np.sqrt(within[:, j])
         if (varied := spread > 0).any():
-            typical, usual = np.median(spread[varied]), np.median(far[present])
+            typical = np.quantile(spread[varied], 0.5, method="lower")
+            usual = np.median(far[present])
             local[j] = (far > _LOST * np.maximum(spread, typical))[varied].any()
             if j != target and usual > _NARROW * typical:
                 raw = products[:, kept[j], -1] - weights * offsets[:, j] * offsets[:, target]
