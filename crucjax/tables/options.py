@@ -23,8 +23,8 @@ METHODS: dict[str, str | None] = {
 }
 COUNTED = ("clusters", "neighbors")
 # The memory that a method needs beside the sums, in copies of them, as measured on wide tables.
-_COPIES = {"collective": 1.5, "individual": 1.5}
-_USUAL_COPIES = 8
+_COPIES = {"collective": 1.5, "individual": 1.5, "auto": 16, "mixed": 13, "em": 13, "kmeans": 13}
+_USUAL_COPIES = 5
 
 
 def nearest(name: str, known: Iterable[str]) -> list[str]:
@@ -92,7 +92,7 @@ class Settings:
     def copies(self) -> float:
         """How many copies of the sums the fit needs room for, beside the sums themselves."""
         least = _COPIES.get(self.method, _USUAL_COPIES)
-        curves = _COPIES.get("auto", _USUAL_COPIES) if self.curves else 0
+        curves = _COPIES["auto"] if self.curves else 0
         return max(least, curves, _USUAL_COPIES if self.common else 0)
 
     def _whole(self, field: str, least: int, subject: str) -> None:

@@ -15,7 +15,7 @@ from crucjax.tables.design.scaling import Mask, Scaling
 
 # About a center this many of its own deviations away, a group's sums keep under half their digits.
 _LOST = 3e4
-# From this many, a slope is lost too if following it to the center would leave the target far behind.
+# From this many, a slope is lost too if following it to the center would far overshoot the target.
 _NARROW, _OVERSHOOT = 100.0, 30.0
 # A group this many times as far out as the others sets no scale; at the second, it joins no pool.
 _ROBUST, _WILD = 30.0, 1000.0

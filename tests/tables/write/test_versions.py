@@ -22,7 +22,11 @@ ROWS = {"store": ["007", "7", "a"], "price": [2.0, 5.0, 20.0], "promo": ["no", "
 
 def test_version_1_predicts_as_its_release_did_also_when_saved_again(tmp_path):
     model = cj.load(DATA / "version1.npz")
-    expected = V1
+    expected = [
+        [41.91120832760244, 41.114051401534844, 42.70836525367004],
+        [46.091926747444376, 45.30211571777677, 46.88173777711198],
+        [-30.109785782032105, -31.028085041453053, -29.191486522611157],
+    ]
     assert_allclose(model.predict(ROWS, interval=0.9), expected, rtol=1e-14)
     model.save(tmp_path / "again.npz")
     again = cj.load(tmp_path / "again.npz")
@@ -30,8 +34,14 @@ def test_version_1_predicts_as_its_release_did_also_when_saved_again(tmp_path):
 
 
 def test_version_2_predicts_with_its_curves():
-    expected = V2
-    assert_allclose(cj.load(DATA / "version2.npz").predict(ROWS, interval=0.9), expected, rtol=1e-12)
+    expected = [
+        [44.64025921559347, 43.8524864257851, 45.428032005401825],
+        [43.147836568769655, 42.400383912641296, 43.89528922489802],
+        [-27.58676645763441, -28.586719101367237, -26.586813813901585],
+    ]
+    assert_allclose(
+        cj.load(DATA / "version2.npz").predict(ROWS, interval=0.9), expected, rtol=1e-12
+    )
 
 
 def test_a_pickle_of_the_first_release_opens_and_updates():
