@@ -90,7 +90,7 @@ def test_auto_chooses_on_a_sample_and_fits_all_groups(monkeypatch, in_parts):
     # Groups are weighted and a little shrunk, so within half of one group's own standard error.
     assert np.abs(fit.coef - reference.partition_fit(rows, labels))[:500].max() < 0.1 / 8**0.5 / 2
     # The evidence is that of all the groups: of BIC's size, and not a tenth of it.
-    assert fit.bic[0] == pytest.approx(cj.em(KEY, rows.stats(), 3).bic, rel=0.02)
+    assert float(fit.bic[0]) == pytest.approx(float(cj.em(KEY, rows.stats(), 3).bic), rel=0.02)
 
 
 @pytest.mark.exhaustive

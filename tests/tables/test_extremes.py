@@ -181,7 +181,7 @@ def test_a_fit_takes_under_three_times_its_sums(method):
 
 
 def test_the_limit_counts_what_the_method_needs(monkeypatch):
-    monkeypatch.setattr(limits, "FIT_BYTES", 3 * 8 * len(STORES) * 5**2)
+    monkeypatch.setattr(limits, "memory", lambda: 3 * 8 * len(STORES) * 5**2)
     model = fit(TABLE)
     with pytest.raises(ValueError, match=r"would take about .* of memory"):
         fit(TABLE, "auto")

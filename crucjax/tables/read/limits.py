@@ -1,6 +1,7 @@
 """The sizes past which a table is refused. They are set well above real use."""
 
 import os
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -9,7 +10,6 @@ CATEGORIES = 200
 COLUMNS = 20_000
 LINE_BYTES = 1 << 20
 SUMS_BYTES = 4 << 30
-FIT_BYTES = 12 << 30
 
 _UNPACKED_RATIO = 250
 _UNPACKED_FLOOR = 100 << 20
@@ -25,8 +25,8 @@ def check_unpacked(name: str, unpacked: int, packed: int) -> None:
 
 
 def memory() -> int:
-    """The bytes that a fit may take: the limit, or all that the machine or its container has."""
-    sizes = [FIT_BYTES]
+    """The bytes that a fit may take: all that the machine or its container has, if that is known."""
+    sizes = [sys.maxsize]
     with suppress(AttributeError, OSError, ValueError):
         sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with suppress(OSError, ValueError):
