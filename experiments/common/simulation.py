@@ -92,6 +92,7 @@ class Study:
         chunk_size: How many are drawn and measured at once.
         in_turn: The measures that take a chunk's realizations one by one. Under `vmap`, which the
             others get, every realization waits at each turn of a search for the slowest.
+        plainly: Those that take them one by one outside `jit`, where they can skip needless work.
     """
 
     def __init__(
@@ -99,11 +100,14 @@ class Study:
         measures: Mapping[str, tuple[Measure, int]],
         chunk_size: int,
         in_turn: Collection[str] = (),
+        plainly: Collection[str] = (),
     ) -> None:
         self._batched: dict[str, Measure] = {
             name: partial(jax.lax.map, f) if name in in_turn else jax.vmap(f)
             for name, (f, _) in measures.items()
+            if name not in plainly
         }
+        self._plain = {n: partial(_one_by_one, f) for n, (f, _) in measures.items() if n in plainly}
         self._programs: dict[str, Any] = {}
         self._totals = {name: total for name, (_, total) in measures.items()}
         self._chunk_size = chunk_size
@@ -123,7 +127,7 @@ class Study:
         with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
             if not self._programs:
                 programs = pool.map(partial(_compile, draw(0)), self._batched.values())
-                self._programs = dict(zip(self._batched, programs, strict=True))
+                self._programs = dict(zip(self._batched, programs, strict=True)) | self._plain
             starts = range(0, max(self._totals.values()), self._chunk_size)
             parts = list(pool.map(measure, starts))
         return {
@@ -134,6 +138,16 @@ class Study:
 
 def _compile(chunk: Realization, function: Measure) -> Any:
     return jax.jit(function).lower(chunk).compile(xla.for_small_programs())
+
+
+def _one_by_one(function: Measure, chunk: Realization) -> Any:
+    results = [function(_lane(chunk, number)) for number in range(len(chunk.coef))]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+
+@jax.jit
+def _lane(chunk: Realization, number: int) -> Realization:
+    return jax.tree.map(lambda leaf: leaf[number], chunk)
 
 
 def _join(parts: Sequence[Any], total: int) -> Any:

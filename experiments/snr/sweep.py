@@ -123,7 +123,7 @@ def sweep(options: Options) -> tuple[list[Row], list[Row]]:
     totals = {False: options.realizations, True: options.costly}
     entered = [c for c in CONTENDERS if c.name != "auto" or not options.no_auto]
     measures = {c.name: (partial(_measure, c, options), totals[c.costly]) for c in entered}
-    study = Study(measures, options.chunk, in_turn=("EM", "auto"))
+    study = Study(measures, options.chunk, in_turn=["EM"], plainly=["auto"])
     errors, outages = [], []
     for design, snr in progress(list(product(options.designs, options.snr)), "Noise levels"):
         model, sigma = Model.from_options(options, design), noise_std(snr)

@@ -25,7 +25,7 @@ def check_unpacked(name: str, unpacked: int, packed: int) -> None:
 
 
 def memory() -> int:
-    """The bytes that a fit may take: all that the machine or its container has, if that is known."""
+    """The bytes that a fit may take: all that the machine or its container is known to have."""
     sizes = [sys.maxsize]
     with suppress(AttributeError, OSError, ValueError):
         sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
