@@ -1,5 +1,6 @@
 """Argument checks. What is known while tracing raises; a traced bad value turns into NaN."""
 
+import inspect
 import operator
 from collections.abc import Collection
 from typing import Any
@@ -108,6 +109,23 @@ def option(name: str, value: Any, allowed: Collection[str]) -> str:
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(allowed)}, but got {value!r}.")
     return value
+
+
+def call(name: str, function: Any, *arguments: str) -> None:
+    """Raise unless `function` can be called with these positional arguments."""
+    listed = ", ".join(arguments)
+    if not callable(function):
+        found = type(function).__name__
+        raise TypeError(f"{name} must be a function of ({listed}). A {found} is not a callable.")
+    try:
+        inspect.signature(function).bind(*arguments)
+    except ValueError:
+        pass  # a built-in whose signature is unknown
+    except TypeError as error:
+        raise TypeError(
+            f"{name} is called as {name}({listed}), which fails: {error}. "
+            f"Wrap it in `lambda {listed}: ...`."
+        ) from None
 
 
 def key(value: Any) -> Array:

@@ -52,8 +52,7 @@ def cross_validate(method: Method, folds: Stats, candidates: ArrayLike | Sequenc
         folds: From `summarize_folds`.
         candidates: The numbers to try. To try anything else, pass its positions in a list.
     """
-    if not callable(method):
-        raise TypeError(f"method must be a function of (stats, candidate), but got {method!r}.")
+    checks.call("method", method, "stats", "candidate")
     check_folds(folds)
     candidates = checks.array("candidates", candidates)
     checks.shape("candidates", candidates, (None,), "a list of numbers")

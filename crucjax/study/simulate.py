@@ -59,7 +59,10 @@ def _simulate(
     n_groups, n_rows, n_features = shape
     center_key, label_key, feature_key, noise_key = jax.random.split(key, 4)
     centers = jax.random.normal(center_key, (n_clusters, n_features))
-    centers /= jnp.linalg.norm(centers, axis=1, keepdims=True)
+    # Without the barrier XLA may divide again for `coef`, and round differently there.
+    centers = jax.lax.optimization_barrier(
+        centers / jnp.linalg.norm(centers, axis=1, keepdims=True)
+    )
     if balanced:
         labels = jax.random.permutation(label_key, n_groups).astype(jnp.int32) % n_clusters
     else:

@@ -1,7 +1,6 @@
 """Learn features, or a method's settings, by gradient descent on the error of held-out rows."""
 
 import functools
-import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -94,8 +93,8 @@ def train(
     2.0
     """
     key, n_steps = checks.key(key), checks.count("n_steps", n_steps)
-    _check_call("features", features, "params", "x")
-    _check_call("method", method, "key", "stats", "params")
+    checks.call("features", features, "params", "x")
+    checks.call("method", method, "key", "stats", "params")
     if not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(f"optimizer must be like optax.adam(0.01), but got {optimizer!r}.")
     held_out = checks.setting("held_out", held_out, jnp.float32, zero=False)
@@ -255,19 +254,6 @@ def _check_rows(x: Any, y: Any, groups: Any, n_groups: int | None, weights: Any)
         if sizes.max() < 2:
             raise ValueError("No group has two rows of positive weight, so none can be held out.")
     return _Rows(x, y, groups, weights), n_groups
-
-
-def _check_call(name: str, function: Any, *arguments: str) -> None:
-    try:
-        inspect.signature(function).bind(*arguments)
-    except ValueError:
-        pass  # a built-in whose signature is unknown
-    except TypeError as error:
-        listed = ", ".join(arguments)
-        raise TypeError(
-            f"{name} is called as {name}({listed}), which fails: {error}. "
-            f"Wrap it in `lambda {listed}: ...`."
-        ) from None
 
 
 def _check_parameter(path: Any, leaf: Any) -> Array:

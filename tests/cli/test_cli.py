@@ -154,6 +154,7 @@ def test_only_fitting_loads_jax(arguments, status, shown, unloaded):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cache is placed by XDG_CACHE_HOME")
+@pytest.mark.exhaustive
 def test_a_second_table_of_the_same_shape_compiles_nothing():
     process(*FIT)
     compiled = {path: path.stat().st_mtime_ns for path in Path("cache").rglob("*-cache")}

@@ -145,7 +145,7 @@ def test_a_fit_that_did_not_converge_has_a_nan_gradient(method):
     assert np.isnan(gradient[0].y).all()
 
 
-@each_method(exhaustive=["auto"])
+@each_method(exhaustive=["mixed", "auto"])
 def test_program_holds_no_huge_array_and_no_batched_lapack_call(method):
     """Traced, never run. M×M, (Md)² or a copy for each step would all pass the bound.
 

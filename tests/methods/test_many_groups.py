@@ -67,6 +67,7 @@ def with_a_rare_cluster(n_groups):
     return rows.keep(np.where(np.arange(n_groups) < n_groups // 2, 8, 0)), labels
 
 
+@pytest.mark.exhaustive
 def test_mixed_searches_a_sample_and_ends_at_the_optimum_of_all_groups(monkeypatch):
     monkeypatch.setattr(subsample, "_SAMPLE", 60)
     rows, labels = with_a_rare_cluster(1200)

@@ -173,6 +173,7 @@ def test_cross_validate_passes_over_a_failed_candidate_and_stops_gradients():
     ("method", "candidates", "error", "message"),
     [
         ("local", [1], TypeError, "method must be a function"),
+        (cj.em, [1], TypeError, "Wrap it in `lambda stats, candidate"),
         (cj.local, [], ValueError, "number of candidates must be at least 1"),
         (cj.local, 3, ValueError, "candidates must have shape .*a list of numbers"),
         (cj.local, ["a"], TypeError, "candidates must hold real numbers"),
