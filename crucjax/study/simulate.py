@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from crucjax.jaxutil import checks
 from crucjax.jaxutil.arrays import matvec
+from crucjax.jaxutil.batching import apart
 from crucjax.jaxutil.compile import own_jit
 from crucjax.jaxutil.pytrees import record
 
@@ -59,10 +60,8 @@ def _simulate(
     n_groups, n_rows, n_features = shape
     center_key, label_key, feature_key, noise_key = jax.random.split(key, 4)
     centers = jax.random.normal(center_key, (n_clusters, n_features))
-    # Without the barrier XLA may divide again for `coef`, and round differently there.
-    centers = jax.lax.optimization_barrier(
-        centers / jnp.linalg.norm(centers, axis=1, keepdims=True)
-    )
+    # Otherwise XLA may divide again for `coef`, and round differently there.
+    centers = apart(lambda drawn: drawn / jnp.linalg.norm(drawn, axis=1, keepdims=True), centers)
     if balanced:
         labels = jax.random.permutation(label_key, n_groups).astype(jnp.int32) % n_clusters
     else:
