@@ -50,7 +50,8 @@ class Model:
         """One prediction for each row, in order. Columns are matched by name.
 
         A group that the model has not seen gets the population's coefficients. A row with a missing
-        feature, or a category that the model has not seen, gets NaN. Each case is warned of.
+        feature, or a category that the model has not seen, gets NaN. Each case is warned of,
+        as are rows far beyond a curve's knots.
 
         Args:
             table: A frame or a path, as for `fit`. It needs the group and the features.
@@ -66,7 +67,8 @@ class Model:
         """A new model, equal to a fit on the old rows and these with the same method and size.
 
         The rows may bring new groups and new categories. They need the same columns. Curves
-        keep their knots, and so stay flat beyond the range of the first fit.
+        keep their knots, and so stay flat beyond the range of the first fit. Rows far beyond it
+        can spoil the whole model, and are warned of: fit again on all rows.
         """
         old, options = self._fitted.sums, ReadOptions(**reading)
         names = [column.name for column in old.layout.features + old.layout.outcomes]

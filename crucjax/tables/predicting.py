@@ -9,12 +9,15 @@ import numpy as np
 import polars as pl
 
 from crucjax.tables.design.columns import Floats, codes, encode, in_order
-from crucjax.tables.design.curves import expand
+from crucjax.tables.design.curves import Beyond, expand
 from crucjax.tables.design.infer import Survey
 from crucjax.tables.engine.results import Fitted
 from crucjax.tables.messages import listing, plural, quote, warn
 from crucjax.tables.options import ReadOptions
 from crucjax.tables.read.open import open_table
+
+# Values that differ by less than this share of their size differ by rounding.
+_SAME = 1e-13
 
 
 def predictions(
@@ -29,7 +32,7 @@ def predictions(
     known = pl.Enum(fitted.sums.groups)
     new_groups: set[str] = set()
     new_levels: dict[str, set[str]] = defaultdict(set)
-    n_blank = 0
+    n_blank, beyond = 0, Beyond(fitted.sums.layout)
     with open_table(source, [group, *(column.name for column in columns)], options) as table:
         measured = [column.name for column in columns if column.kind != "category"]
         for rows in encode(Survey(table, None, measured, options), group, columns):
@@ -38,12 +41,17 @@ def predictions(
             new_groups.update(rows.ids.filter(index < 0).fill_null("").unique())
             for name, levels in rows.unknown.items():
                 new_levels[name].update(levels)
-            x = fitted.scaling.features(expand(fitted.sums.layout, rows.values), index)
+            z = expand(fitted.sums.layout, rows.values)
             incomplete = np.isnan(rows.values).any(1)
             n_blank += int(incomplete.sum())
-            yield rows.ids, _evaluate(fitted, x, index, level, incomplete)
+            beyond.add(rows.values[~incomplete])
+            yield rows.ids, _evaluate(fitted, z, index, level, incomplete)
     for notice in table.notices:
         warn(notice)
+    for outside in beyond.describe():
+        warn(
+            f"{outside}. The curve is held flat there, and intervals do not allow for its bending."
+        )
     if new_groups:
         warn(
             f"Used the population's coefficients for {plural(len(new_groups), 'group')} that "
@@ -61,12 +69,23 @@ def predictions(
 
 
 def _evaluate(
-    fitted: Fitted, x: Floats, index: Any, level: float | None, incomplete: Any
+    fitted: Fitted, z: Floats, index: Any, level: float | None, incomplete: Any
 ) -> Floats:
     coef, scaling = fitted.estimates.coef, fitted.scaling
+    x = scaling.features(z, index)
     values = np.where(incomplete, np.nan, np.einsum("ni,ni->n", x, coef[index]))[:, None]
     if level is not None:
         variance = fitted.variance(x, index) + fitted.need("noise_var", "intervals")[index]
+        variance[_leaves_a_constant(fitted, z, index)] = np.inf
         half = NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(variance)[:, None]
         values = np.hstack([values, values - half, values + half])
     return values * scaling.scale[-1] + (scaling.mean[-1] + scaling.anchors[index, -1:])
+
+
+def _leaves_a_constant(fitted: Fitted, z: Floats, index: Any) -> Any:
+    """The rows of known groups with a new value of a term that was dropped for not varying."""
+    scaling = fitted.scaling
+    dropped = np.flatnonzero(~scaling.varies[: len(fitted.sums.layout.labels)])
+    own = scaling.anchors[index[:, None], dropped] + scaling.mean[dropped]
+    gaps = np.abs(z[:, np.array(scaling.kept)[dropped]] - own)
+    return (index >= 0) & (gaps > _SAME * np.abs(own)).any(1)

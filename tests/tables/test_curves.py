@@ -1,5 +1,6 @@
 """Curves that all groups share."""
 
+import dataclasses
 import json
 
 import numpy as np
@@ -11,7 +12,7 @@ from support.stores import CENTERS, KINDS, ROLES, STORES, as_csv, design, number
 
 import crucjax as cj
 from crucjax.cli import main
-from crucjax.tables.design.curves import basis
+from crucjax.tables.design.curves import Beyond, basis
 from crucjax.tables.fitting import read_sums
 from crucjax.tables.options import ReadOptions
 
@@ -39,6 +40,7 @@ def curve_of(x):
 
 
 TABLE, FRESH = bent(), bent(1, 300)
+OUTSIDE = rf"'price' is outside .* \({TABLE['price'].min():g} to {TABLE['price'].max():g}\)"
 
 
 @pytest.fixture(scope="module")
@@ -85,7 +87,32 @@ def test_a_prediction_is_the_line_plus_the_curve_which_is_flat_beyond_the_data(m
     price = np.r_[-50, value, 1000]
     rows = {"store": ["b"] * len(price), "price": price, "promo": np.full(len(price), "yes")}
     line = design(rows) @ numbers(model.coefficients())[STORES.index("b")]
-    assert_allclose(model.predict(rows), line + np.r_[curve[0], curve, curve[-1]])
+    with pytest.warns(cj.TableWarning, match=rf"{OUTSIDE} in 2 rows.*flat.*intervals do not"):
+        assert_allclose(model.predict(rows), line + np.r_[curve[0], curve, curve[-1]])
+
+
+def priced(*prices):
+    return TABLE | {"price": np.r_[prices, TABLE["price"][len(prices) :]]}
+
+
+def test_an_update_beyond_the_knots_warns_and_keeps_the_notice(model):
+    with pytest.warns(cj.TableWarning, match=rf"{OUTSIDE} in 3 rows.*Fit again on all rows"):
+        updated = model.update(priced(0.9, 10, 11))
+    assert "outside the range of its curve's knots" in updated.update(TABLE).summary()
+
+
+@pytest.mark.filterwarnings("error::crucjax.TableWarning")
+def test_rows_barely_beyond_the_knots_get_no_warning(model):
+    model.predict(priced(0.5, 9.5), interval=0.9)
+    assert not model.update(priced(0.5, 9.5)).to_dict()["notices"]
+
+
+def test_the_knots_of_a_date_are_named_as_dates(model):
+    layout = model._fitted.sums.layout
+    dates = dataclasses.replace(layout.features[0], kind="date", knots=(0.0, 5.0, 31.5))
+    beyond = Beyond(dataclasses.replace(layout, features=(dates,)))
+    beyond.add(np.array([[3.0], [40.0]]))
+    assert beyond.describe()[0].endswith("(1970-01-01 to 1970-02-01T12:00:00) in 1 row")
 
 
 def test_curves_are_reported_drawn_and_saved(model, tmp_path):

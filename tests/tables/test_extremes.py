@@ -1,5 +1,6 @@
 """Tables whose values are far apart: no digit is lost, and a notice names the cause."""
 
+import dataclasses
 import tracemalloc
 
 import numpy as np
@@ -12,6 +13,7 @@ from crucjax.tables.design import products
 from crucjax.tables.fitting import read_sums
 from crucjax.tables.options import METHODS, ReadOptions
 from crucjax.tables.read import limits
+from crucjax.tables.write import summary
 
 pytestmark = [
     pytest.mark.xdist_group("tables"),
@@ -152,6 +154,50 @@ def test_what_group_intercepts_absorb_is_not_identified(method):
             model = fit(table, method, group_intercepts=True)
         assert (np.isinf(numbers(model.std_errors())[:, 1:]) == lost).all()
         assert np.isfinite(model.predict(table, interval=0.9)).all()
+
+
+@pytest.mark.parametrize("method", ["collective", "individual"])
+def test_an_interval_is_infinite_at_another_value_of_an_absorbed_feature(method):
+    kinds = np.array(["no", "yes"])
+    for name, own, other in (
+        ("price", OFFSETS, OFFSETS + 0.01),
+        ("promo", kinds[KINDS[INDEX]], kinds[1 - KINDS[INDEX]]),
+    ):
+        model = fit(TABLE | {name: own}, method, group_intercepts=True)
+        moved = np.arange(240) % 2 == 0
+        rows = TABLE | {name: np.where(moved, other, own)}
+        assert (np.isinf(model.predict(rows, interval=0.9)) == np.outer(moved, [0, 1, 1])).all()
+        assert np.isfinite(model.predict(rows | {"store": ["new"] * 240}, interval=0.9)).all()
+
+
+def test_a_group_that_is_fitted_alone_is_listed_in_no_cluster(tmp_path):
+    fit(spoiled("price", 999_999_999), "kmeans").save(tmp_path / "m.npz")
+    clusters = str(cj.load(tmp_path / "m.npz").summary()).split("Clusters")[1]
+    assert "'b'" not in clusters
+    assert "3 groups" in clusters
+    assert clusters.count("4 groups") == 1
+
+
+def test_the_notice_of_several_wild_cells_counts_its_groups():
+    table = spoiled("sales", 9999)
+    table["sales"][np.argmax(TABLE["store"] == "c")] = 9998
+    assert "The group 'c' has one too." in notices(fit(table))
+    table["sales"][np.argmax(TABLE["store"] == "d")] = 9997
+    assert "The groups 'c', 'd' have such values too." in notices(fit(table))
+
+
+@pytest.mark.parametrize(
+    ("description", "text"),
+    [
+        ("100.0% em", "The fit is one model: em."),
+        (" 97.7% em\n  2.3% mixed", "The fit is an average of these models:"),
+    ],
+)
+def test_the_summary_tells_the_intercepts_from_the_average(description, text):
+    fitted = fit(TABLE, group_intercepts=True)._fitted
+    estimates = dataclasses.replace(fitted.estimates, description=description)
+    report = summary.of_model(dataclasses.replace(fitted, estimates=estimates))
+    assert f"each group has its own intercept.\n{text}" in str(report)
 
 
 def test_an_update_loses_no_digits_either():

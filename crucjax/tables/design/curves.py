@@ -1,12 +1,14 @@
 """The shared curves' knots and basis: natural cubic splines, flat beyond their ends."""
 
 import dataclasses
+from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from crucjax.tables.design.columns import Column, Floats, Layout, encode
 from crucjax.tables.design.infer import Survey
+from crucjax.tables.messages import plural, quote
 
 MOST_KNOTS = 10
 _SAMPLE, _ENDS = 4096, 8
@@ -14,6 +16,8 @@ _SAMPLE, _ENDS = 4096, 8
 _WILD_GAP = 10
 # Long intervals, where the values are sparse, are made stiffer by this power of their length.
 _STIFFNESS = 1.5
+# Any new rows may lie a little beyond the knots. This share of their range earns no warning.
+_MARGIN = 0.1
 
 
 class _Distinct:
@@ -112,3 +116,38 @@ def expand(layout: Layout, terms: Floats) -> Floats:
     """Rows of z without the target: the 1, the terms, and the curves' bases."""
     bases = (basis(c, terms[:, j - 1]) for j, c in layout.measured.items() if c.knots)
     return np.column_stack([np.ones(len(terms)), terms, *bases])
+
+
+class Beyond:
+    """A count of the rows that lie outside each curve's knots."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._columns = {j: column for j, column in layout.measured.items() if column.knots}
+        self._counts: Counter[int] = Counter()
+        self._far: set[int] = set()
+
+    def add(self, terms: Floats) -> None:
+        """Take in rows, as for `expand`."""
+        for j, column in self._columns.items():
+            low, high = column.knots[0], column.knots[-1]
+            gaps = np.maximum(low - terms[:, j - 1], terms[:, j - 1] - high)
+            self._counts[j] += int((gaps > 0).sum())
+            if (gaps > _MARGIN * (high - low)).any():
+                self._far.add(j)
+
+    def describe(self) -> list[str]:
+        """For each feature with a row far outside, "'x' is outside ... (1 to 9) in 3 rows"."""
+        return [
+            f"{quote(column.name)} is outside the range of its curve's knots ({_range(column)}) "
+            f"in {plural(self._counts[j], 'row')}"
+            for j, column in self._columns.items()
+            if j in self._far
+        ]
+
+
+def _range(column: Column) -> str:
+    ends = column.knots[0], column.knots[-1]
+    if column.kind != "date":
+        return " to ".join(f"{end:.12g}" for end in ends)
+    times = (str(np.datetime64(round(end * 86_400), "s")) for end in ends)
+    return " to ".join(time.removesuffix("T00:00:00") for time in times)

@@ -68,7 +68,8 @@ class Extremes:
             worst, *others = np.flatnonzero(wild)[np.argsort(-sizes[wild], kind="stable")]
             side = reach[:, worst].argmax()
             value = "a date" if column.kind == "date" else f"the value {ends[side, worst]:.12g}"
-            more = f" So has {listing([groups[m] for m in others])}." if others else ""
+            also = "The groups {} have such values" if others[1:] else "The group {} has one"
+            more = f" {also.format(listing([groups[m] for m in others]))} too." if others else ""
             table.note(
                 f"The group {quote(groups[worst])} has {value} in {quote(column.name)} "
                 f"({table.unit} {self._places[i, side, worst]}), far from the column's other "

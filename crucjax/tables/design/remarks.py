@@ -20,9 +20,9 @@ def remarks(table: Standard, groups: Sequence[str], group_intercepts: bool) -> t
         )
     if not group_intercepts and (local := [*compress(names, table.local[1:size])]):
         said.append(
-            "These features vary so little within groups, beside their spread between groups, that "
-            f"each group measures them from its own mean: {listing(local)}. An unknown group gets "
-            "their slope between groups."
+            "These features differ a lot between groups and very little within them, so each group "
+            f"measures them from its own mean: {listing(local)}. For a group that the model has "
+            "not seen, predictions follow the trend from group to group."
         )
     if table.own and not group_intercepts:
         said.append(

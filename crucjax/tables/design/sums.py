@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from crucjax.tables.design.columns import Floats, Layout, codes, encode, in_order
-from crucjax.tables.design.curves import expand
+from crucjax.tables.design.curves import Beyond, expand
 from crucjax.tables.design.infer import Survey
 from crucjax.tables.design.outliers import Extremes
 from crucjax.tables.design.products import blocks, moments, moved
@@ -107,6 +107,7 @@ def gather(
         start = Sums(layout, groups, *zeros, np.zeros(len(groups), np.int64), 0, {}, ())
     origins, products, counts = start.origins, start.products, start.rows
     known, shifted, extremes = pl.Enum(groups), _shifted(layout), Extremes(layout, len(groups))
+    beyond = Beyond(layout)
     missing: Counter[str] = Counter()
     n_left_out = n_read = n_kept = 0
     for rows in encode(survey, layout.group, layout.features + layout.outcomes):
@@ -125,6 +126,7 @@ def gather(
             if index.min() < 0 or np.isnan(z).any():
                 raise ValueError(f"{table.name} changed while it was being read.")
             extremes.add(index, z, rows.places[kept])
+            beyond.add(values)
             # A value that occurs, unlike a mean, leaves whole numbers and constants exact.
             fresh = np.flatnonzero(counts[index] == 0)
             first = fresh[np.unique(index[fresh], return_index=True)[1]]
@@ -142,6 +144,11 @@ def gather(
     _note_lookalikes(survey, groups)
     if n_kept:
         extremes.note(table, groups, origins, sums.all_folds)
+    for outside in beyond.describe() if old else ():
+        table.note(
+            f"In an update, {outside}. The curve is held flat there, so the lines bend to make up "
+            "for it, which can spoil predictions even inside that range. Fit again on all rows."
+        )
     for notice in table.notices:
         warn(notice)
     if n_left_out > n_kept > 0:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from crucjax.tables.design.standard import standardize
 from crucjax.tables.design.sums import Sums, describe_missing
 from crucjax.tables.engine.results import Fitted
 from crucjax.tables.messages import listing, plural, quote
@@ -62,8 +63,7 @@ def of_model(model: Fitted) -> Report:
     if settings.common:
         method += f"; common to all groups: {listing(settings.common)}"
     parts: list[str | Listing] = [*describe_rows(model.sums, model.remarks)]
-    parts.append(method + (", an average of" if fitted.description else "."))
-    parts += [f" {line}" for line in (fitted.description or "").splitlines()]
+    parts += [f"{method}.", *_describe_average(fitted.description)]
     if curved := [column.name for column in model.sums.layout.curves]:
         parts.append(
             f"Predictions include curves that all groups share, in {listing(curved, 8)}. "
@@ -90,9 +90,24 @@ def of_model(model: Fitted) -> Report:
     return Report(parts)
 
 
+def _describe_average(description: str | None) -> list[str]:
+    lines = (description or "").splitlines()
+    if len(lines) > 1:
+        return ["The fit is an average of these models:", *(f" {line}" for line in lines)]
+    return [f"The fit is one model: {line.split(maxsplit=1)[1]}." for line in lines]
+
+
+def _fitted_alone(model: Fitted) -> Any:
+    """The groups that joined no pool, found from the sums as the fit found them."""
+    sums, own = model.sums, model.settings.group_intercepts
+    if not model.remarks:  # such groups earn one, and format version 1 has neither
+        return np.zeros(len(sums.groups), bool)
+    return standardize(sums.layout, sums.origins, sums.products[0], own).wild
+
+
 def _describe_clusters(model: Fitted) -> list[Listing]:
     centers = model.centers()
-    labels = model.need("membership", "clusters").argmax(1)
+    labels = np.where(_fitted_alone(model), -1, model.need("membership", "clusters").argmax(1))
     members = [np.flatnonzero(labels == k) for k in range(len(centers))]
     largest = np.argsort([-len(indices) for indices in members], kind="stable")
     shown = np.sort(largest[:_MOST_CENTERS_SHOWN])
