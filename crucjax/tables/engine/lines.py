@@ -46,6 +46,9 @@ def fit_lines(task: Task, table: Standard, seed: int, size: float) -> Arrays:
         centers = np.array(fit.centers)[:n_clusters, : len(table.layout.labels)]
         centers[~shares[:-1].any(0)] = np.nan
         arrays |= {"centers": centers, "membership": shares}
+        if hasattr(fit, "covariance"):
+            n_terms = centers.shape[1]
+            arrays["member_covariance"] = np.array(fit.covariance)[:n_terms, :n_terms]
     return arrays
 
 

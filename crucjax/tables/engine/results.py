@@ -38,6 +38,7 @@ class Estimates:
         membership: Each group's probability of each cluster, (M, K).
         curve: Rows of (size, held-out error, its standard error), if the size was chosen.
         bend_covariance: That of the coefficients of the curves' bases, whatever the method.
+        member_covariance: Σ, of the groups' terms about their center, if the method gives it.
     """
 
     coef: Floats
@@ -51,6 +52,7 @@ class Estimates:
     membership: Floats | None = None
     curve: Floats | None = None
     bend_covariance: Floats | None = None
+    member_covariance: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -158,6 +158,7 @@ def _assemble(metadata: dict[str, Any], arrays: dict[str, Any]) -> Fitted:
     for optional in (
         {"covariance": matrices, "unidentified": matrices, "noise_var": (m + 1,)},
         {"centers": (k, n_terms), "membership": (m, k)},
+        {"member_covariance": (n_terms, n_terms)},
         {"curve": (len(arrays.get("curve", ())), 3)},
         {"model_weights": (len((metadata["description"] or "").splitlines()),)},
     ):
