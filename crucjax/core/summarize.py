@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from crucjax.core import gram
 from crucjax.core.stats import Stats
-from crucjax.jaxutil import checks
+from crucjax.jaxutil import checks, loops
 from crucjax.jaxutil.batching import shortcut
 from crucjax.jaxutil.compile import program
 
@@ -158,7 +158,7 @@ def _sum_in_blocks(x: Array, y: Array, weights: Array | None, order: Array, coun
 
     shapes = (size, size), (size,), (), ()
     nothing = Stats(*(jnp.zeros((len(counts), *shape), x.dtype) for shape in shapes))
-    return lax.fori_loop(jnp.int32(0), -(-tiles.used // block), add_block, nothing)
+    return loops.fori_loop(jnp.int32(0), -(-tiles.used // block), add_block, nothing)
 
 
 class _Tiles:

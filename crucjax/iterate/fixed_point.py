@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from crucjax.core.status import Status, flag, worst
 from crucjax.iterate import anderson
-from crucjax.jaxutil import checks
+from crucjax.jaxutil import checks, loops
 from crucjax.jaxutil.arrays import eps, ratio
 from crucjax.jaxutil.pytrees import record
 
@@ -73,7 +73,7 @@ def iterate(step: Callable[[S], tuple[S, Array]], run: Run[S], stop: Stopping) -
     def unfinished(run: Run[S]) -> Array:
         return (run.change > stop.tol) & (run.n_steps < stop.max_steps)
 
-    return lax.while_loop(unfinished, lambda run: Run(*step(run.state), run.n_steps + 1), run)
+    return loops.while_loop(unfinished, lambda run: Run(*step(run.state), run.n_steps + 1), run)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

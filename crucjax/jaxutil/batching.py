@@ -10,6 +10,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
+from crucjax.jaxutil import loops
 from crucjax.jaxutil.pytrees import add, put
 from crucjax.jaxutil.sharding import n_shards, on_each_device
 
@@ -92,7 +93,7 @@ def map_blocks(function: Callable[..., T], block_size: int, *args: Any) -> T:
         start = jnp.minimum(block * size, length - size)
         return _write(out, apply(start), start)
 
-    return lax.fori_loop(0, n_blocks, fill, _blank(jax.eval_shape(apply, 0), length))
+    return loops.fori_loop(0, n_blocks, fill, _blank(jax.eval_shape(apply, 0), length))
 
 
 def in_parts_if_huge(function: Callable[..., T], *args: Any) -> T:
@@ -132,7 +133,7 @@ def sum_parts_if_huge(
         results, sums = jax.eval_shape(apply, firsts[0])
         blank = _blank(results, length), jax.tree.map(jnp.zeros_like, sums)
         # The last part overlaps the one before, which must overwrite what it leaves there.
-        return lax.scan(add_part, blank, firsts, reverse=True)[0]
+        return loops.scan(add_part, blank, firsts, reverse=True)[0]
 
     return shortcut(in_parts, function)(shared, groups)
 
@@ -166,14 +167,14 @@ def redo(needed: Array, function: Callable[[Array], T], results: T) -> T:
         index = jnp.argmax(pending)
         return pending.at[index].set(False), put(results, index, function(index))
 
-    return lax.while_loop(lambda carry: carry[0].any(), next_item, (needed, results))[1]
+    return loops.while_loop(lambda carry: carry[0].any(), next_item, (needed, results))[1]
 
 
 def apart(function: Callable[..., T], *args: Any) -> T:
     """`function(*args)`, in a branch of its own, so that XLA fuses nothing else with it."""
     function = jax.jit(function)  # traced once for its shapes and for the branch
     shapes = jax.eval_shape(function, *args)
-    return lax.cond(
+    return loops.cond(
         lax.optimization_barrier(True),
         lambda: function(*args),
         lambda: jax.tree.map(jnp.zeros_like, shapes),
@@ -185,7 +186,7 @@ def when(condition: Array, function: Callable[[T], T], value: T) -> T:
 
     Under `vmap`, `lax.cond` always runs both branches; this loop runs only if some lane needs it.
     """
-    return lax.while_loop(
+    return loops.while_loop(
         lambda carry: carry[0],
         lambda carry: (jnp.zeros_like(carry[0]), function(carry[1])),
         (condition, value),

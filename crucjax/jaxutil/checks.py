@@ -75,7 +75,7 @@ def count(name: str, value: Any, *, n_groups: int | None = None, least: int = 1)
             "static_argnames or close over it."
         )
     try:
-        number = operator.index(value)
+        number = operator.index(jax.device_get(value) if isinstance(value, jax.Array) else value)
     except TypeError:
         number = None
     if number is None or isinstance(value, bool):
@@ -95,7 +95,8 @@ def setting(
     """A continuous setting as a scalar of `dtype`: positive, or zero or infinite if allowed."""
     value = array(name, value)
     shape(name, value, (), "one number (use vmap for several)")
-    valid = (value >= 0 if zero else value > 0) & (infinite | (value < np.inf))
+    known = value if is_traced(value) else jax.device_get(value)
+    valid = (known >= 0 if zero else known > 0) & (infinite | (known < np.inf))
     if is_traced(value):
         return jnp.where(valid, value.astype(dtype), jnp.nan)
     if not valid:
@@ -151,13 +152,13 @@ def group_indices(groups: Any, n_rows: int, n_groups: int | None, weights: Any =
     shape("groups", groups, (n_rows,), "one index for each row of x")
     if not is_readable(groups):
         return groups
-    indices = np.asarray(groups)
+    indices = jax.device_get(groups)
     limit = np.iinfo(np.int32).max if n_groups is None else n_groups
     outside = (indices < 0) | (indices.astype(np.uint64) >= limit)
     if not outside.any():
         return indices
     if is_readable(weights):
-        used = outside if weights is None else outside & (np.asarray(weights) != 0)
+        used = outside if weights is None else outside & (np.asarray(jax.device_get(weights)) != 0)
         if used.any():
             row = int(used.argmax())
             highest = "the number of groups less 1" if n_groups is None else limit - 1

@@ -7,15 +7,20 @@ would gather all groups for those. They go through `on_each_device`.
 
 import functools
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax import lax
 from jax.experimental import multihost_utils
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
+from crucjax.jaxutil.loops import vary_alike
+
 T = TypeVar("T")
+
+_WAYS = "host_to_device", "device_to_device"
 
 
 def mesh_of(tree: Any, kind: AxisType = AxisType.Auto) -> AbstractMesh | None:
@@ -32,14 +37,39 @@ def n_shards(tree: Any) -> int:
 
 
 def on_each_device(function: Callable[..., T], *args: Any) -> T:
-    """Apply `function` to each device's part of the leading axis, and join the results."""
+    """Apply `function` to each device's part of the leading axis, and join the results.
+
+    It must not be batched: call it through `flat_batch`.
+    """
     mesh = mesh_of(args)
     if mesh is None or n_shards(args) == 1:
         return function(*args)
-    parts = PartitionSpec(mesh.axis_names)
-    return jax.shard_map(function, mesh=mesh, in_specs=parts, out_specs=parts, check_vma=False)(
-        *args
-    )
+    # The same devices under a new name, since `shard_map` refuses an axis that a caller's `vmap`
+    # has spread its data sets over.
+    row, parts = AbstractMesh((mesh.size,), ("part",), (AxisType.Auto,)), PartitionSpec("part")
+    split = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+    args = lax.with_sharding_constraint(args, split)
+    with jax.sharding.use_abstract_mesh(row):
+        results = jax.shard_map(function, in_specs=parts, out_specs=parts, check_vma=False)(*args)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return lax.with_sharding_constraint(jax.sharding.reshard(results, PartitionSpec()), split)
+
+
+def sent_explicitly(args: tuple[Any, ...], kept: Collection[int]) -> tuple[Any, ...]:
+    """Under a `jax.transfer_guard`, send host values and settings to where the data is.
+
+    `jit` would send them implicitly, which is quicker. Arguments at the places `kept` are static.
+    """
+    if not any(getattr(jax.config, f"jax_transfer_guard_{way}") for way in _WAYS):
+        return args
+    placed = (getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(args))
+    mesh = next((found.mesh for found in placed if isinstance(found, NamedSharding)), None)
+    everywhere = None if mesh is None else NamedSharding(mesh, PartitionSpec())
+
+    def send(leaf: Any) -> Any:
+        return leaf if getattr(leaf, "committed", False) else jax.device_put(leaf, everywhere)
+
+    return tuple(arg if i in kept else jax.tree.map(send, arg) for i, arg in enumerate(args))
 
 
 def check_processes_agree(leaves: Sequence[Any]) -> None:
@@ -57,7 +87,7 @@ def check_processes_agree(leaves: Sequence[Any]) -> None:
         if getattr(array, "is_fully_addressable", True):
             is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
             plain = jax.random.key_data(array) if is_key else array
-            values = zlib.crc32(np.asarray(plain).tobytes(), values)
+            values = zlib.crc32(np.asarray(jax.device_get(plain)).tobytes(), values)
     with jax.set_mesh(None):
         digests = multihost_utils.process_allgather(np.array([shapes, values], np.uint32))
     other_shapes, other_values = (digests != digests[0]).any(0)
@@ -78,14 +108,15 @@ def with_any_mesh(function: Callable[..., T]) -> Callable[..., T]:
     """Let `function` take arrays on a mesh with explicit axes, as `jax.make_mesh` gives.
 
     Inside, the axes are left to XLA. A result that is as long as a sharded input is sharded like
-    it, and every device gets the others whole.
+    it, and every device gets the others whole. Inside a caller's `shard_map`, all inputs vary
+    between devices if one does, so that no derivative needs a sum over devices within a loop.
     """
 
     @functools.wraps(function)
     def wrapped(*args: Any, **static: Any) -> T:
         mesh = mesh_of(args, AxisType.Explicit)
         if mesh is None:
-            return function(*args, **static)
+            return function(*vary_alike(args), **static)
         types = [jax.typeof(leaf) for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.Array)]
         axes = {t.shape[:1]: t.sharding.spec[:1] for t in types if any(t.sharding.spec[:1])}
 

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax import lax
 
+from crucjax.jaxutil import loops
 from crucjax.jaxutil.checks import is_traced
 
 T = TypeVar("T")
@@ -21,7 +22,7 @@ def repeat(n_turns: int, stage: Callable[..., T], carry: T, *given: Any) -> T:
     """`carry = stage(turn, carry, *given)` for each turn. `stage` may close over no arrays."""
     if any(map(is_traced, jax.tree.leaves((carry, given)))):
         turns = np.arange(n_turns, dtype=np.int32)
-        return lax.scan(lambda carry, turn: (stage(turn, carry, *given), None), carry, turns)[0]
+        return loops.scan(lambda carry, turn: (stage(turn, carry, *given), None), carry, turns)[0]
     for turn in range(n_turns):
         carry = stage(np.int32(turn), carry, *given)
     return carry

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from crucjax.jaxutil import loops
 from crucjax.jaxutil.arrays import diagonal, matmul
 from crucjax.jaxutil.batching import flat_batch, map_blocks
 
@@ -83,7 +84,7 @@ def _by_sweeps(matrix: Array, rhs: Array) -> tuple[Array, Array, Array]:
     table = jnp.moveaxis(jnp.concatenate([matrix, rhs[..., None]], axis=-1), 0, -1)
     blank = jnp.zeros_like(table[0])
     start: tuple[Array, ...] = table, jnp.ones_like(rhs.T), blank, blank
-    table, pivots, *_ = lax.fori_loop(-1, size, sweep, start)
+    table, pivots, *_ = loops.fori_loop(-1, size, sweep, start)
     return table[:, size].T, -jnp.moveaxis(table[:, :size], -1, 0), pivots.T
 
 
@@ -97,4 +98,4 @@ def _by_cholesky(matrix: Array, rhs: Array) -> tuple[Array, Array, Array]:
 
     # Empty groups and unused clusters arrive as the identity.
     trivial = (matrix == identity).all()
-    return lax.cond(trivial, lambda: (rhs, identity, jnp.ones_like(rhs)), factorize)
+    return loops.cond(trivial, lambda: (rhs, identity, jnp.ones_like(rhs)), factorize)

@@ -5,6 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from crucjax.jaxutil import loops
 from crucjax.jaxutil.arrays import eps, ratio
 from crucjax.jaxutil.batching import flat_batch, map_blocks
 
@@ -74,9 +75,9 @@ def _by_rotations(matrix: Array) -> tuple[Array, Array]:
 
     table = jnp.moveaxis(_finite(matrix), 0, -1)
     start = table, jnp.broadcast_to(identity.astype(table.dtype), table.shape)
-    table, vectors = lax.while_loop(
+    table, vectors = loops.while_loop(
         unfinished,
-        lambda carry: (carry[0] + 1, lax.scan(rotate, carry[1], jnp.asarray(_rounds(size)))[0]),
+        lambda carry: (carry[0] + 1, loops.scan(rotate, carry[1], jnp.asarray(_rounds(size)))[0]),
         (jnp.int32(0), start),
     )[1]
     return vectors.T, pick(table, places, places).T

@@ -7,6 +7,7 @@ the features. Regular systems go through the fast kernel; only the others pay fo
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Bool, Float, Int
 
 from crucjax.core.stats import Stats
@@ -99,7 +100,7 @@ def _solve_jvp(
     turn = matmul(d_left, out.null)  # how the null space turns
     d_inverse = matmul(out.inverse, turn)
     d_inverse = d_inverse + d_inverse.mT - matmul(d_left, out.inverse)
-    none = jnp.zeros(out.rank.shape, jax.dtypes.float0)
+    none = zero_from_primal(out.rank)
     return out, Solution(d_coef, d_inverse, -(turn + turn.mT), none, none)
 
 

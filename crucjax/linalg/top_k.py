@@ -7,8 +7,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from crucjax.jaxutil.batching import redo
-from crucjax.jaxutil.sharding import n_shards, on_each_device
+from crucjax.jaxutil import loops
+from crucjax.jaxutil.batching import flat_batch, redo
+from crucjax.jaxutil.sharding import n_shards
 
 # Rows up to this long can go through a sorting network, with their places in the scores' last bits.
 _NETWORK_LENGTH = 256
@@ -51,15 +52,12 @@ def largest_of_many(scores: Float[Array, "B M"], count: int) -> tuple[Array, Int
 
 def largest_of_all(scores: Float[Array, " M"], count: int) -> Int[Array, " T"]:
     """The places of the largest of one row of scores. On a mesh, each device offers its best."""
-
-    def offer(scores: Array, places: Array) -> tuple[Array, Array]:
-        values, best = lax.top_k(scores, min(count, len(scores)))
-        return values, places[best]
-
-    offered = scores, jnp.arange(len(scores), dtype=jnp.int32)
-    if n_shards(scores) > 1:
-        offered = on_each_device(offer, *offered)
-    return offer(*offered)[1]
+    parts = lax.stop_gradient(scores).reshape(n_shards(scores), -1)
+    if len(parts) == 1:
+        return lax.top_k(scores, min(count, len(scores)))[1]
+    values, places = flat_batch(lambda rows: lax.top_k(rows, min(count, rows.shape[1])))(parts)
+    places += parts.shape[1] * jnp.arange(len(parts), dtype=jnp.int32)[:, None]
+    return places.ravel()[lax.top_k(values.ravel(), min(count, values.size))[1]]
 
 
 def _top(scores: Array, count: int) -> tuple[Array, Array]:
@@ -93,7 +91,7 @@ def _roughly_largest(scores: Float[Array, "B M"], count: int) -> tuple[Array, In
         best = jnp.where(keys < last[None], keys, -(2**31)).max(0)
         return best, best
 
-    best = lax.scan(peel, jnp.full_like(keys[0], 2**31 - 1), length=count)[1].T
+    best = loops.scan(peel, jnp.full_like(keys[0], 2**31 - 1), length=count)[1].T
     return as_floats(best), _PLACE - (best & _PLACE)
 
 
@@ -108,7 +106,7 @@ def _by_network(scores: Float[Array, "B M"]) -> Int[Array, "B M"]:
         first = places < partners[:, None]
         return jnp.where(first, jnp.minimum(keys, others), jnp.maximum(keys, others)), None
 
-    keys = lax.scan(exchange, keys, jnp.asarray(_bitonic_partners(len(keys))))[0]
+    keys = loops.scan(exchange, keys, jnp.asarray(_bitonic_partners(len(keys))))[0]
     return (keys.T & (_NETWORK_LENGTH - 1)).astype(jnp.int32)
 
 

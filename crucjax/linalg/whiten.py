@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from crucjax.jaxutil import loops
 from crucjax.jaxutil.arrays import diagonal, eps, identity_like, matmul
 from crucjax.jaxutil.batching import flat_batch, map_blocks
 from crucjax.jaxutil.pytrees import record
@@ -76,7 +77,7 @@ def _by_gram_schmidt(loadings: Array) -> Whitening:
 
     table = jnp.moveaxis(jnp.concatenate([loadings, identity], axis=-1), 0, -1)
     start: tuple[Array, ...] = table, jnp.zeros_like(table[:1]), jnp.zeros_like(table[:, 0])
-    table = lax.fori_loop(0, n_rows, clear_later_rows, start)[0]
+    table = loops.fori_loop(0, n_rows, clear_later_rows, start)[0]
     squares = _overlaps(table, table)
     table = jnp.moveaxis(table * lax.rsqrt(squares)[:, None], -1, 0)
     return Whitening(table[..., size:], table[..., :size], jnp.log(squares).sum(0))
@@ -103,4 +104,4 @@ def _by_lapack(loadings: Array) -> Whitening:
         return Whitening(rows[size:].T, rows[:size].T, jnp.log(diagonal(triangle) ** 2).sum())
 
     mild = diagonal(square).max() < eps(square.dtype) ** (-1 / 3)
-    return lax.cond(mild, by_cholesky, by_householder)
+    return loops.cond(mild, by_cholesky, by_householder)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from crucjax.jaxutil import loops
 from crucjax.jaxutil.arrays import diagonal, dot, identity_like, matmul, ratio
 from crucjax.jaxutil.pytrees import record
 from crucjax.linalg.gauss_jordan import invert
@@ -37,7 +38,7 @@ def _triangular_inverse(lower: Float[Array, "d d"]) -> Array:
     def double(_: Array, inverse: Array) -> Array:
         return 2 * inverse - matmul(inverse, matmul(lower, inverse))
 
-    return lax.fori_loop(0, (len(lower) - 1).bit_length(), double, jnp.diag(1 / diagonal(lower)))
+    return loops.fori_loop(0, (len(lower) - 1).bit_length(), double, jnp.diag(1 / diagonal(lower)))
 
 
 def move_factor(model: Model, seen: Evidence) -> tuple[Array, Array, Array, Array]:

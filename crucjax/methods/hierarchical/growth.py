@@ -7,9 +7,9 @@ fixed, so a step is two matrix products. Nothing is drawn at random.
 import dataclasses
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
+from crucjax.jaxutil import loops
 from crucjax.jaxutil.arrays import diagonal, dot, eps, identity_like, matmul, matvec, ratio
 from crucjax.jaxutil.pytrees import put, record, repeat, take
 from crucjax.linalg.top_k import largest_of_all
@@ -89,7 +89,7 @@ def _settle(sums: _Sums, spread: Array, first: Clusters) -> tuple[Clusters, Arra
         return (carry[0] < _MOST_STEPS) & (carry[-1] > _SETTLED * n_groups)
 
     certain, far = jnp.zeros((n_clusters, size, size), spread.dtype), jnp.full_like(spread, jnp.inf)
-    _, clusters, _, evidence, _ = lax.while_loop(unsettled, step, (0, first, certain, -far, far))
+    _, clusters, _, evidence, _ = loops.while_loop(unsettled, step, (0, first, certain, -far, far))
     return clusters, jnp.where(jnp.isfinite(evidence), evidence, -jnp.inf)
 
 
@@ -132,7 +132,9 @@ def grow(
 
     nothing = jnp.zeros((most, size), own.dtype)
     path = repeat(Clusters(nothing, nothing[:, 0], jnp.ones((), own.dtype)), most)
-    return lax.while_loop(promising, add_center, (jnp.int32(0), path, nothing[:, 0] - jnp.inf))[1:]
+    return loops.while_loop(promising, add_center, (jnp.int32(0), path, nothing[:, 0] - jnp.inf))[
+        1:
+    ]
 
 
 def state_at(

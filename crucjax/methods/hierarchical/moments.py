@@ -3,9 +3,9 @@
 import functools
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
+from crucjax.jaxutil import loops
 from crucjax.jaxutil.arrays import matmul
 from crucjax.jaxutil.pytrees import record
 from crucjax.methods.hierarchical.descent import read_groups
@@ -60,7 +60,7 @@ def moments(
     if local is None:
         zero = jnp.zeros_like(groups.count)
         first = Local(zero, zero, jnp.zeros((len(zero), len(found.proportions)), zero.dtype))
-        local = lax.scan(settle, first, length=_ROUNDS)[0]
+        local = loops.scan(settle, first, length=_ROUNDS)[0]
     return read_groups(model, found, groups, local, read)[0]
 
 

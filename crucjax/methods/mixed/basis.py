@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from crucjax.core.population import Population
+from crucjax.jaxutil import loops
 from crucjax.jaxutil.arrays import dot, eps, identity_like, matmul, matvec
 from crucjax.jaxutil.pytrees import record
 from crucjax.methods.mixed.sqrt_stats import Reduced
@@ -58,6 +59,8 @@ def basis_for(rows: Reduced, population: Population) -> Basis:
         identity,
         jnp.ones(len(scale), bool),
     )
-    _, matrix, inverse, _ = lax.fori_loop(0, jnp.where(needed, len(scale) - 1, 0), eliminate, start)
+    _, matrix, inverse, _ = loops.fori_loop(
+        0, jnp.where(needed, len(scale) - 1, 0), eliminate, start
+    )
     units = jnp.where(identity == 1, 1, scale[None] / scale[:, None])
     return Basis(matrix * units, inverse * units)

@@ -19,6 +19,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from crucjax.core.stats import Stats, feature_norms
+from crucjax.jaxutil import loops
 from crucjax.jaxutil.arrays import diagonal, dot, eps, identity_like, matmul, matvec, ratio
 from crucjax.jaxutil.batching import one_at_a_time, sum_parts_if_huge
 from crucjax.jaxutil.pytrees import record
@@ -293,4 +294,4 @@ def _conjugate_gradients(
     first = plain(rhs)
     whole = (rhs * first).sum()
     start: Any = jnp.int32(0), jnp.zeros_like(rhs), rhs, first, rhs, whole, jnp.array(True)
-    return lax.while_loop(lambda c: c[-1] & (c[0] < _MOST_PRODUCTS), advance, start)[1]
+    return loops.while_loop(lambda c: c[-1] & (c[0] < _MOST_PRODUCTS), advance, start)[1]

@@ -14,7 +14,7 @@ from crucjax.core.stats import Stats
 from crucjax.core.status import Status, flag, worst
 from crucjax.iterate.fixed_point import Run, fixed_point
 from crucjax.iterate.squarem import Point, improvement, unscored
-from crucjax.jaxutil import checks
+from crucjax.jaxutil import checks, loops
 from crucjax.jaxutil.arrays import eps, identity_like, matvec
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import record, select
@@ -210,7 +210,7 @@ def _search(
     def trial(carry: tuple[Run[Point[State]], State], turn: Array) -> tuple[Any, Array]:
         (best, whole), finishing = carry, turn == n_trials
         source = select(turn == 4, best.state.state, whole)
-        run = lax.cond(
+        run = loops.cond(
             (turn == 0) | finishing, lambda: best, lambda: unscored(restart(source, turn))
         )
         run = step.descend(problem, variant, run, select(finishing, plan.stop, loose))
@@ -220,5 +220,5 @@ def _search(
 
     one = step.start(problem, variant, centers, jnp.zeros_like(active).at[0].set(1))
     turns = jnp.arange(n_trials + 1, dtype=jnp.int32)
-    (best, _), objectives = lax.scan(trial, (unscored(one), one), turns)
+    (best, _), objectives = loops.scan(trial, (unscored(one), one), turns)
     return best, objectives[1:-1]

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from crucjax.core.population import Population
 from crucjax.core.stats import Stats
+from crucjax.jaxutil import loops
 from crucjax.jaxutil.arrays import dot, eps, inner, matmul, matvec, ratio
 from crucjax.jaxutil.batching import in_parts_if_huge
 from crucjax.jaxutil.pytrees import record
@@ -158,9 +159,11 @@ def infer(rows: Reduced, population: Population, n_rounds: int) -> Belief:
         return group_variances(population, errors, rows.count), None
 
     def settle(variances: Array) -> Array:
-        return lax.scan(update, variances, length=n_rounds)[0]
+        return loops.scan(update, variances, length=n_rounds)[0]
 
     variances = jnp.full_like(rows.count, population.noise_var)
     if n_rounds:
-        variances = lax.cond(population.noise_dispersion > 0, settle, lambda same: same, variances)
+        variances = loops.cond(
+            population.noise_dispersion > 0, settle, lambda same: same, variances
+        )
     return believe(rows, population, variances)

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 from crucjax.core.stats import Stats, check_stats
 from crucjax.iterate.fixed_point import Run, Stopping, stopping
 from crucjax.iterate.squarem import Point, improvement, unscored
-from crucjax.jaxutil import checks
+from crucjax.jaxutil import checks, loops
 from crucjax.jaxutil.pytrees import record, select
 from crucjax.linalg.partial_out import Columns, check_columns
 from crucjax.methods.mixture.excess_error import Packed
@@ -147,7 +147,7 @@ def search(
 
         first = seeds[which], excess[which]
         if plan.refine:
-            first = lax.cond(starting | finishing, lambda: first, move)
+            first = loops.cond(starting | finishing, lambda: first, move)
         fresh = unscored(mixture(data, first[0], active.astype(dtype), first[1]))
         run = select(finishing, _resume(data, best), fresh)
         stop = select(finishing, plan.stop, plan.loosened().stop)
@@ -170,7 +170,7 @@ def search(
     nothing = unscored(Mixture(blank, active.astype(dtype), jnp.ones((), dtype)))
     objectives = jnp.full(plan.n_starts, jnp.nan, dtype)
     progress = _Progress(nothing, objectives, jnp.int32(0), jnp.int32(0), jnp.array(False))
-    progress = lax.while_loop(lambda progress: ~progress.finished, trial, progress)
+    progress = loops.while_loop(lambda progress: ~progress.finished, trial, progress)
     best = progress.best
     point = dataclasses.replace(best.state, state=in_order(best.state.state))
     return dataclasses.replace(best, state=point), progress.start_objectives

@@ -2,9 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
+from crucjax.jaxutil import loops
 from crucjax.jaxutil.batching import map_blocks
 from crucjax.jaxutil.sharding import n_shards
 from crucjax.methods.mixture.excess_error import Packed
@@ -27,7 +27,7 @@ def seed(
             return carry[0].at[slot].set(center), excess
 
         nothing = jnp.zeros((len(draws), size), draws.dtype), jnp.full_like(data.own[:, 0], jnp.inf)
-        centers, excess = lax.fori_loop(jnp.int32(0), n_active, add_center, nothing)
+        centers, excess = loops.fori_loop(jnp.int32(0), n_active, add_center, nothing)
         return centers, excess.sum()
 
     at_once = max(1, _SCORES_AT_ONCE // (CANDIDATES * n_groups))

@@ -6,9 +6,9 @@ where such a move still gains.
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from crucjax.jaxutil import loops
 from crucjax.jaxutil.arrays import dot, eps, identity_like, matmul, matvec, ratio
 from crucjax.linalg.lstsq import least_squares
 from crucjax.linalg.packed import fold
@@ -63,7 +63,7 @@ def transfer(
         return promise, jnp.where(found, centers[gains.argmax()], fit.coef), going
 
     start: tuple[Array, ...] = promise, fit.coef, possible.any()
-    return lax.while_loop(lambda carry: carry[2], try_likeliest, start)[1]
+    return loops.while_loop(lambda carry: carry[2], try_likeliest, start)[1]
 
 
 def _most_gain(

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from crucjax.jaxutil import loops
 from crucjax.jaxutil.arrays import dot, eps, matmul, ratio
 from crucjax.jaxutil.batching import map_blocks, when
 from crucjax.linalg.top_k import FOLD, largest, largest_of_many
@@ -23,7 +24,7 @@ def squared_distances(some: Float[Array, "B d"], points: Float[Array, "M d"]) ->
             ((some[:, j, None] - column[None]) ** 2 for j, column in enumerate(columns)),
             jnp.zeros((), points.dtype),
         )
-    return lax.scan(
+    return loops.scan(
         lambda sums, pair: (sums + (pair[0][:, None] - pair[1][None]) ** 2, None),
         jnp.zeros((len(some), len(points)), points.dtype),
         (some.T, columns),

@@ -6,12 +6,12 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from crucjax.core.fit import Fit
 from crucjax.core.stats import Stats
 from crucjax.core.status import worst
+from crucjax.jaxutil import loops
 from crucjax.jaxutil.arrays import identity_like
 from crucjax.jaxutil.batching import flat_batch, largest_of_lanes, map_blocks, shortcut
 from crucjax.jaxutil.pytrees import add, put
@@ -37,7 +37,7 @@ def pool(stats: Stats, neighbors: Int[Array, "M T"], n_active: Array | None = No
     That number may be traced, but the sum then has no reverse derivative.
     """
     if n_active is not None:
-        return lax.fori_loop(
+        return loops.fori_loop(
             1, n_active, lambda t, sums: add(sums, _gather(stats, neighbors[:, t])), stats
         )
 
@@ -47,7 +47,7 @@ def pool(stats: Stats, neighbors: Int[Array, "M T"], n_active: Array | None = No
     first = (neighbors.shape[1] - 1) % _ADDED_AT_ONCE + 1
     rest = neighbors.T[first:].reshape(-1, _ADDED_AT_ONCE, len(neighbors))
     start = add_up(neighbors.T[:first])
-    return lax.scan(lambda sums, columns: (add(sums, add_up(columns)), None), start, rest)[0]
+    return loops.scan(lambda sums, columns: (add(sums, add_up(columns)), None), start, rest)[0]
 
 
 def fit_path(
@@ -71,7 +71,7 @@ def fit_path(
             return pooled, fit(pooled, column[1], params)
 
         sizes = jnp.arange(1, neighbors.shape[1] + 1, dtype=jnp.int32)
-        path = lax.scan(add_next, jax.tree.map(jnp.zeros_like, stats), (neighbors.T, sizes))[1]
+        path = loops.scan(add_next, jax.tree.map(jnp.zeros_like, stats), (neighbors.T, sizes))[1]
         return Fit(path.coef, worst(path.status))
 
     def hard_sizes_only(
@@ -88,7 +88,7 @@ def fit_path(
             return pooled, Fit(put(path.coef, t, one.coef), worst(path.status, one.status))
 
         start = jax.tree.map(jnp.zeros_like, stats), Fit(coef, jnp.int32(0))
-        return lax.fori_loop(jnp.int32(0), largest_of_lanes(n_hard), add_next, start)[1]
+        return loops.fori_loop(jnp.int32(0), largest_of_lanes(n_hard), add_next, start)[1]
 
     run = shortcut(hard_sizes_only, every_size) if stats.n_features <= _WRITTEN_OUT else every_size
     return run(stats, neighbors, params, ridge, n_special)
@@ -113,7 +113,7 @@ def _plain_paths(
             coef, clear = _solve_written_out(list(sums), size)
             return sums, (coef.reshape(moment.shape), clear.reshape(n_sets, -1).all(1))
 
-        coef, clear = lax.scan(add_next, start, members.reshape(n_sets * n_groups, -1).T)[1]
+        coef, clear = loops.scan(add_next, start, members.reshape(n_sets * n_groups, -1).T)[1]
         return coef.swapaxes(0, 1), clear.T
 
     return map_blocks(

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from crucjax.core.fit import Fit
 from crucjax.core.stats import Stats
+from crucjax.jaxutil import loops
 from crucjax.jaxutil.arrays import eps, identity_like, matmul, matvec, ratio
 from crucjax.jaxutil.pytrees import record
 from crucjax.linalg.lstsq import least_squares
@@ -60,7 +61,7 @@ def span(estimates: Float[Array, "M d"], neighbors: Int[Array, "M T"], units: Ar
         jnp.zeros((*shape, slots.size), scaled.dtype),
         jnp.full(shape, n_neighbors + 1, jnp.int32),
     )
-    *_, basis, recipe, needs = lax.while_loop(unfinished, take_next, start)
+    *_, basis, recipe, needs = loops.while_loop(unfinished, take_next, start)
     # The basis is `recipe @ chosen estimates`. Any basis gives the same fit, so holding the recipe
     # fixed leaves every derivative exact. The term added here is zero but for its gradient.
     chosen = jnp.take_along_axis(neighbors, needs - 1, axis=1, mode="clip")

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Float, Int
 
 from crucjax.jaxutil.arrays import first_order_only, matmul, ratio
@@ -65,5 +66,5 @@ def _shrink_jvp(
     d_square = matmul(matmul(rotated.T, tangent), vectors)
     d_factor = matmul(differences * (d_square + d_square.T), vectors.T)
     result = matmul(matrix, factor), (values > threshold).sum(dtype=jnp.int32)
-    no_tangent = jnp.zeros((), jax.dtypes.float0)
+    no_tangent = zero_from_primal(result[1])
     return result, (matmul(tangent, factor) + matmul(rotated, d_factor), no_tangent)
