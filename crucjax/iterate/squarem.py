@@ -81,6 +81,7 @@ def descend(
     *,
     slack: float = 0.0,
     may_overshoot: bool = False,
+    norm: Callable[[S], Array] = _norm,
 ) -> Run[Point[S]]:
     """Drive `step` to its fixed point, or until it has no hope of reaching the objective `rival`.
 
@@ -98,7 +99,7 @@ def descend(
 
         velocity = jax.tree.map(jnp.subtract, cycle.trial, cycle.origin)
         bend = jax.tree.map(lambda a, b, c: a - b - c, safe.state, cycle.trial, velocity)
-        length = ratio(_norm(velocity), _norm(bend))
+        length = ratio(norm(velocity), norm(bend))
         leaping = cycle.phase == 1
         longest = jnp.where(leaping & (length > cycle.longest), 4, 1) * cycle.longest
         longest = jnp.where(rejected, jnp.maximum(longest / 8, 1), longest)

@@ -18,6 +18,9 @@ T = TypeVar("T")
 
 # The numbers in one array from which memory matters more than a short program, and in a part.
 _HUGE, _PART = 2**22, 2**17
+# Arrays are padded to this many groups so that one program serves them all. A loop over parts of
+# this size then pays only for the groups that are there.
+PADDED, _PADDED_PART = 1024, 128
 
 
 def flat_batch(function: Callable[..., T]) -> Callable[..., T]:
@@ -101,17 +104,18 @@ def in_parts_if_huge(function: Callable[..., T], *args: Any) -> T:
 
 
 def sum_parts_if_huge(
-    function: Callable[[Any, Any], tuple[T, S]], shared: Any, groups: Any
+    function: Callable[[Any, Any], tuple[T, S]], shared: Any, groups: Any, filled: Any = None
 ) -> tuple[T, S]:
     """Like `in_parts_if_huge`, for a function that gives results by group, and sums over groups.
 
-    A group of zeros must add nothing to the sums. `function` may close over no arrays.
+    A group of zeros must add nothing to the sums. `function` may close over no arrays. If `filled`
+    marks the groups that have rows, those after the last are taken to be alike, and cost nothing.
     """
-    length, size = len(jax.tree.leaves(groups)[0]), _part_size(groups)
+    length, size = len(jax.tree.leaves(groups)[0]), _part_size(groups, filled is not None)
     if size == length:
         return function(shared, groups)
 
-    def in_parts(shared: Any, groups: Any) -> tuple[T, S]:
+    def in_parts(shared: Any, groups: Any, filled: Any) -> tuple[T, S]:
         @jax.jit
         def apply(first_new: Array) -> tuple[T, S]:
             start = jnp.minimum(first_new, length - size)
@@ -123,30 +127,40 @@ def sum_parts_if_huge(
 
             return function(shared, jax.tree.map(read, groups))
 
-        def add_part(carry: tuple[T, S], first_new: Array) -> tuple[tuple[T, S], None]:
+        # The last part overlaps the one before, which must overwrite what it leaves there.
+        def add_part(turn: Array, carry: tuple[T, S]) -> tuple[T, S]:
+            first_new = (last // size - turn) * size
             results, sums = apply(first_new)
             results = _write(carry[0], results, jnp.minimum(first_new, length - size))
-            return (results, add(carry[1], sums)), None
+            return results, add(carry[1], sums)
 
-        firsts = jnp.arange(0, length, size)
-        results, sums = jax.eval_shape(apply, firsts[0])
+        def extend(leaf: Array) -> Array:
+            return jnp.where(lax.expand_dims(places > last, range(1, leaf.ndim)), leaf[last], leaf)
+
+        places = jnp.arange(length, dtype=jnp.int32)
+        last = (
+            jnp.where(True if filled is None else filled, places + 1, 0).max().clip(0, length - 1)
+        )
+        results, sums = jax.eval_shape(apply, last)
         blank = _blank(results, length), jax.tree.map(jnp.zeros_like, sums)
-        # The last part overlaps the one before, which must overwrite what it leaves there.
-        return lax.scan(add_part, blank, firsts, reverse=True)[0]
+        results, sums = lax.fori_loop(jnp.int32(0), last // size + 1, add_part, blank)
+        return results if filled is None else jax.tree.map(extend, results), sums
 
-    return shortcut(in_parts, function)(shared, groups)
+    return shortcut(in_parts, lambda *given: function(*given[:2]))(shared, groups, filled)
 
 
-def is_huge(groups: Any) -> bool:
+def is_huge(groups: Any, may_be_padded: bool = False) -> bool:
     """Whether `groups` go through the functions above in parts."""
-    return _part_size(groups) < len(jax.tree.leaves(groups)[0])
+    return _part_size(groups, may_be_padded) < len(jax.tree.leaves(groups)[0])
 
 
-def _part_size(groups: Any) -> int:
+def _part_size(groups: Any, may_be_padded: bool = False) -> int:
     leaves = jax.tree.leaves(groups)
     length, numbers = len(leaves[0]), max(leaf.size for leaf in leaves)
-    if numbers <= _HUGE or n_shards(groups) > 1:
+    if n_shards(groups) > 1:
         return length
+    if numbers <= _HUGE:
+        return _PADDED_PART if may_be_padded and length == PADDED else length
     return max(1, length * _PART // numbers)
 
 

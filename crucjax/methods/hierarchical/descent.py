@@ -17,7 +17,7 @@ from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import record
 from crucjax.methods.hierarchical.posterior import Model, Posterior, pool, solve, whiten_rows
 from crucjax.methods.hierarchical.problem import Groups, Problem
-from crucjax.methods.hierarchical.state import Kind, Local, State
+from crucjax.methods.hierarchical.state import Kind, Local, State, length_of
 from crucjax.methods.hierarchical.step import conclude, examine
 
 # The steps do not climb the evidence exactly, so a leap may lose this many nats.
@@ -49,7 +49,7 @@ def read_groups(
     def read_part(fixed: tuple[Model, Posterior], part: tuple[Groups, Local]) -> Any:
         return read(fixed[0], whiten_rows(fixed[0], *part), fixed[1])
 
-    return sum_parts_if_huge(read_part, (model, found), (groups, local))
+    return sum_parts_if_huge(read_part, (model, found), (groups, local), groups.count != 0)
 
 
 def _pool_part(model: Model, part: tuple[Groups, Local]) -> Any:
@@ -60,8 +60,9 @@ def _pool_part(model: Model, part: tuple[Groups, Local]) -> Any:
 def _step(problem: Problem, kind: Kind, state: State) -> tuple[Point[State], Array]:
     model = Model(problem.frame, problem.scales, kind, state.shared)
     groups, local = problem.groups, state.local
-    if is_huge((groups, local)):  # whitened twice, so that none of it is stored
-        found = solve(model, sum_parts_if_huge(_pool_part, model, (groups, local))[1])
+    if is_huge((groups, local), may_be_padded=True):  # whitened twice, so that none is stored
+        pooled = sum_parts_if_huge(_pool_part, model, (groups, local), groups.count != 0)[1]
+        found = solve(model, pooled)
         seen, totals = read_groups(model, found, groups, local, examine)
     else:
         rows = whiten_rows(model, groups, local)
@@ -80,7 +81,8 @@ def descend(
     step, run = functools.partial(_step, problem, kind), unscored(first)
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(_step, problem, kind, first)[0].findings)
     run = dataclasses.replace(run, state=dataclasses.replace(run.state, findings=nothing))
-    run = squarem.descend(step, run, stop, -rival, slack=_SLACK)
+    norm = functools.partial(length_of, problem)
+    run = squarem.descend(step, run, stop, -rival, slack=_SLACK, norm=norm)
     return Run(run.state.findings, run.change, run.n_steps)
 
 

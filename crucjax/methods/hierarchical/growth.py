@@ -113,8 +113,10 @@ def grow(
         alive = old.proportions != 0
         best = jnp.where(alive[:, None], sums.gains(old.offsets), -jnp.inf).max(0)
         lack = jnp.where(done == 0, 0, (own_gains - best) / sums.error).astype(jnp.float32)
-        candidates = own[largest_of_all(lack, min(_CANDIDATES, len(own)))]
-        gains = jnp.maximum(sums.gains(candidates) - best[None], 0).sum(1)
+        lack = jnp.where(sums.present != 0, lack, -jnp.inf)
+        worst = largest_of_all(lack, min(_CANDIDATES, len(own)))
+        candidates = own[worst]
+        gains = jnp.maximum(sums.gains(candidates) - best[None], 0).sum(1) * sums.present[worst]
         center, slot = jnp.where(done == 0, 0, candidates[gains.argmax()]), alive.argmin()
         even = alive.at[slot].set(True).astype(own.dtype)
         # The noise that is left with the new center, or its members would not stand out.

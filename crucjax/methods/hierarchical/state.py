@@ -12,7 +12,7 @@ from crucjax.methods.hierarchical.problem import TAIL_FREEDOM, Problem
 
 # The priors on coefficients: the mean's, those of context on the intercept and on the slopes, and
 # then one for each penalized block.
-MEAN, FIRST_PENALIZED = 0, 3
+MEAN, _SLOPES, FIRST_PENALIZED = 0, 2, 3
 
 
 @record
@@ -80,6 +80,18 @@ class State:
         roots = self.scaled_local.roots[..., :n_clusters]
         roots = jnp.pad(roots, [(0, 0)] * (roots.ndim - 1) + [(0, n_clusters - roots.shape[-1])])
         return State(self.shared, dataclasses.replace(self.scaled_local, roots=roots))
+
+
+def length_of(problem: Problem, move: State) -> Float[Array, ""]:
+    """The norm of a change of state. Empty groups and columns of zeros do not count in it."""
+    shared, local, present = move.shared, move.local, problem.groups.count != 0
+    used, context = problem.frame.used, problem.frame.context
+    each = local.log_precision**2 + local.log_weight**2 + (local.roots**2).sum(1)
+    square = ratio(jnp.where(present, each, 0).sum(), present.sum(dtype=each.dtype))
+    square += jnp.where(used, shared.log_pivots**2, 0).sum() + (shared.slants**2).sum()
+    counts = (np.arange(len(shared.log_priors)) != _SLOPES) | (used & ~context.intercept).any()
+    square += jnp.where(counts, shared.log_priors**2, 0).sum()
+    return jnp.sqrt(square + shared.log_noise**2 + shared.log_dispersion**2)
 
 
 def first_state(problem: Problem, n_clusters: int) -> State:
