@@ -7,7 +7,7 @@ would gather all groups for those. They go through `on_each_device`.
 
 import functools
 import zlib
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -55,10 +55,10 @@ def on_each_device(function: Callable[..., T], *args: Any) -> T:
         return lax.with_sharding_constraint(jax.sharding.reshard(results, PartitionSpec()), split)
 
 
-def sent_explicitly(args: tuple[Any, ...], kept: Collection[int]) -> tuple[Any, ...]:
+def sent_explicitly(args: T) -> T:
     """Under a `jax.transfer_guard`, send host values and settings to where the data is.
 
-    `jit` would send them implicitly, which is quicker. Arguments at the places `kept` are static.
+    `jit` would send them implicitly, which is quicker.
     """
     if not any(getattr(jax.config, f"jax_transfer_guard_{way}") for way in _WAYS):
         return args
@@ -67,9 +67,14 @@ def sent_explicitly(args: tuple[Any, ...], kept: Collection[int]) -> tuple[Any, 
     everywhere = None if mesh is None else NamedSharding(mesh, PartitionSpec())
 
     def send(leaf: Any) -> Any:
-        return leaf if getattr(leaf, "committed", False) else jax.device_put(leaf, everywhere)
+        adrift = isinstance(leaf, jax.Array) and not leaf.committed
+        return (
+            jax.device_put(leaf, everywhere)
+            if adrift or isinstance(leaf, np.ndarray | np.generic)
+            else leaf
+        )
 
-    return tuple(arg if i in kept else jax.tree.map(send, arg) for i, arg in enumerate(args))
+    return jax.tree.map(send, args)
 
 
 def check_processes_agree(leaves: Sequence[Any]) -> None:

@@ -35,7 +35,7 @@ def without_gradient(tree: T) -> T:
 
 def at_most(count: Any, most: int) -> int:
     """`count` if it is known, and otherwise the `most` that it could be."""
-    return most if is_traced(count) else int(count)
+    return most if is_traced(count) else int(jax.device_get(count))
 
 
 def room_for(needed: Any, most: int) -> int:
