@@ -3,13 +3,11 @@
 import re
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
 from crucjax.tables.messages import option, plural, quote
 from crucjax.tables.read.table import Places, Table, fold_name
@@ -18,23 +16,17 @@ from crucjax.tables.read.table import Places, Table, fold_name
 HEAD_ROWS = 100
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum(me)?:?|gesamt:?", re.IGNORECASE)
 
-
-@dataclass(frozen=True)
-class Records:
-    """Rows of any length from 1 up, with their cells end to end."""
-
-    cells: pl.Series
-    lengths: NDArray[np.int64]
-    places: Places
-
-    @classmethod
-    def from_rows(cls, rows: Sequence[Sequence[str]], places: Sequence[int]) -> "Records":
-        cells = pl.Series(list(chain.from_iterable(rows)), dtype=pl.String)
-        return cls(cells, np.array([len(row) for row in rows], int), np.array(places, int))
+# Rows that are not empty, with a column for each name in the header, and where each stands.
+Block = tuple[pl.DataFrame, Places]
 
 
 def _filled(row: Sequence[str]) -> int:
-    return sum(bool(cell.strip()) for cell in row)
+    return sum(map(bool, map(str.strip, row)))
+
+
+def _folded(row: Sequence[str]) -> set[str]:
+    # One call for the row is much faster than one for each of its cells.
+    return set(fold_name("\0".join(row)).split("\0"))
 
 
 def find_header(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> tuple[int, int]:
@@ -42,13 +34,30 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> tuple[i
 
     It is the row with the most wanted names; of equals, the first that is as full as most.
     """
-    names = set(map(fold_name, wanted))
-    usual = Counter(filter(None, map(_filled, rows))).most_common(1)
+    names, filled = set(map(fold_name, wanted)), list(map(_filled, rows))
+    usual = Counter(filter(None, filled)).most_common(1)
     # A frame's index is written under an empty name, so a header may be one short.
     full = max(usual[0][0] - 1, 2) if usual else 0
-    scores = [(len(names & set(map(fold_name, row))), min(_filled(row), full)) for row in rows]
+    scores = []
+    for row, count in zip(rows, filled, strict=True):
+        scores.append((len(names & _folded(row)), min(count, full)))
+        if scores[-1] == (len(names), full):
+            break
     best = scores.index(max(scores))
     return best, scores[best][0]
+
+
+def refuse_late_header(
+    name: str, unit: str, later: Iterable[tuple[int, Sequence[str]]], wanted: Sequence[str]
+) -> None:
+    """Raise if one of the numbered rows past the limit has all the wanted names."""
+    names = set(map(fold_name, wanted))
+    for place, row in later if names else ():
+        if names <= _folded(row):
+            raise ValueError(
+                f"{name}, {unit} {place}: this looks like the header, but it must be among the "
+                f"first {HEAD_ROWS} {unit}s. Delete the {unit}s above it."
+            )
 
 
 class Grid(Table):
@@ -65,49 +74,51 @@ class Grid(Table):
         super().__init__(name, header)
 
     @abstractmethod
-    def records(self) -> Iterator[Records]:
+    def blocks(self) -> Iterator[Block]:
         """Yield the rows below the header."""
 
     def read(self, positions: Sequence[int]) -> Iterator[tuple[list[pl.Series], Places]]:
-        blocks = (block for block in map(self._rows, self.records()) if len(block[1]))
+        blocks = (block for block in self.blocks() if len(block[1]))
         following = next(blocks, None)
         while following is not None:
-            (cells, starts, places), following = following, next(blocks, None)
-            if following is None and self._ends_in_total(cells, starts, places):
-                starts, places = starts[:-1], places[:-1]
-            yield [cells.gather(starts + position) for position in positions], places
+            (frame, places), following = following, next(blocks, None)
+            if following is None and self._ends_in_total(frame, places):
+                frame, places = frame[:-1], places[:-1]
+            yield [frame.to_series(position) for position in positions], places
 
-    def _rows(self, records: Records) -> tuple[pl.Series, NDArray[np.int64], Places]:
-        """The cells, and the start and place of each row that is not empty."""
-        lengths, width = records.lengths, len(self.columns)
+    def tabulate(self, rows: Sequence[Sequence[str]], places: Sequence[int]) -> Block:
+        """Rows of any length from 1 up as a block, if they match the header."""
+        cells = pl.Series(list(chain.from_iterable(rows)), dtype=pl.String)
+        lengths, width = np.array([len(row) for row in rows]), len(self.columns)
         starts = np.cumsum(lengths) - lengths
-        filled = (records.cells.str.strip_chars() != "").to_numpy()
+        filled = (cells.str.strip_chars() != "").to_numpy()
         ends = np.maximum.reduceat(np.where(filled, np.arange(1, len(filled) + 1), 0), starts)
         kept = ends > 0
         ragged = kept & ((lengths < width) | (ends - starts > width))
         if ragged.any():
             row = int(ragged.argmax())
-            raise self.error(records.places[row], self.ragged(records, starts[row], lengths[row]))
-        return records.cells, starts[kept], records.places[kept]
+            raise self.error(places[row], self._ragged(rows[row]))
+        cells, n_rows = cells.gather((starts[kept] + np.arange(width)[:, None]).ravel()), kept.sum()
+        columns = {str(j): cells.slice(j * n_rows, n_rows) for j in range(width)}
+        return pl.DataFrame(columns), np.array(places)[kept]
 
-    def ragged(self, records: Records, start: int, length: int) -> str:
-        """What to say of a row that does not match the header."""
+    def _ragged(self, row: Sequence[str]) -> str:
         remedy = "Complete the row, or delete it if it is a note."
-        if length > len(self.columns):
+        if len(row) > len(self.columns):
             remedy = "Give every column a name"
             if self.unit == "line":
                 remedy += f", quote values that hold the separator, or set {option('separator')}"
             remedy += "."
         return (
-            f"the row that starts with {quote(records.cells[int(start)])} has "
-            f"{plural(length, 'field')}, but the header has {len(self.columns)}. {remedy}"
+            f"the row that starts with {quote(row[0])} has {plural(len(row), 'field')}, but the "
+            f"header has {len(self.columns)}. {remedy}"
         )
 
-    def _ends_in_total(self, cells: pl.Series, starts: NDArray[np.int64], places: Places) -> bool:
-        last = cells.slice(int(starts[-1]), len(self.columns))
-        position, label = next((i, cell) for i, cell in enumerate(last) if cell.strip())
+    def _ends_in_total(self, frame: pl.DataFrame, places: Places) -> bool:
+        last = ("" if cell is None else str(cell) for cell in frame.row(-1))
+        position, label = next(((i, cell) for i, cell in enumerate(last) if cell.strip()), (0, ""))
         # A label that rows above have too is a value like any other.
-        if not _TOTAL.fullmatch(label.strip()) or label in cells.gather(starts[:-1] + position):
+        if not _TOTAL.fullmatch(label.strip()) or label in frame.to_series(position)[:-1]:
             return False
         self.note(f"Left out {self.unit} {places[-1]}, {quote(label)}: it is a row of totals.")
         return True

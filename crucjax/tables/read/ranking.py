@@ -5,7 +5,7 @@ import math
 import os
 import re
 from array import array
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -35,12 +35,14 @@ class RankingData:
         groups: Each row's query, (rows,), numbered from 0 in order of first appearance.
         query_ids: The id of each group as written, so `007` and `7` differ. Queries that come
             from a side file have no ids, and are named "1", "2", and so on.
+        has_ids: Whether the ids come from the file.
     """
 
     x: csr_array
     y: NDArray[np.float64]
     groups: NDArray[np.int32]
     query_ids: tuple[str, ...]
+    has_ids: bool = True
 
 
 def read_ranking(path: str | os.PathLike[str]) -> RankingData:
@@ -85,7 +87,7 @@ def read_ranking(path: str | os.PathLike[str]) -> RankingData:
         return RankingData(x, y, np.array(groups, np.int32), tuple(codes))
     sizes = _query_sizes(path, len(y), first_without)
     names = tuple(str(query + 1) for query in range(len(sizes)))
-    return RankingData(x, y, np.repeat(np.arange(len(sizes), dtype=np.int32), sizes), names)
+    return RankingData(x, y, np.arange(len(sizes), dtype=np.int32).repeat(sizes), names, False)
 
 
 def _malformed(path: Path, number: int, problem: str) -> ValueError:
@@ -236,6 +238,17 @@ class Ranking(Table):
         super().__init__(name, ["qid", "grade", *(f"f{index}" for index in used)])
         x = self._data.x
         self._x = type(x)((x.data, inverse, x.indptr), shape=(x.shape[0], len(used) + 1))
+        self._ids = pl.Series(self._data.query_ids)
+
+    def serve(self, kinds: Mapping[str, str], unused: Sequence[str], groups: Sequence[str]) -> None:
+        super().serve(kinds, unused, groups)
+        if not self._data.has_ids:
+            first = 1 + max((int(id_) for id_ in groups if id_.isdecimal()), default=0)
+            self._ids = pl.Series([str(first + query) for query in range(len(self._ids))])
+            self.note(
+                f"The queries of {self.name} have no ids, so they are new groups, numbered from "
+                f"{first}. To match them with the model's, give each line a qid."
+            )
 
     def find(self, name: str) -> int:
         folded = fold_name(name)
@@ -246,17 +259,15 @@ class Ranking(Table):
         if (index := re.fullmatch(r"f?(\d+)", folded)) is None:
             return super().find(name)
         # A feature that no line mentions is zero throughout, as is the spare last column.
-        column = f"f{int(index[1])}"
-        return self.columns.index(column) if column in self.columns else len(self.columns)
+        return next(iter(self._matches(f"f{int(index[1])}")), len(self.columns))
 
     def spelled(self, name: str) -> str:
         position = self.find(name)
         return self.columns[position] if position < len(self.columns) else name
 
     def read(self, positions: Sequence[int]) -> Iterator[tuple[list[pl.Series], Places]]:
-        ids = pl.Series(self._data.query_ids)
         for start, length, places in slices(len(self._data.y), len(self.columns)):
             rows = slice(start, start + length)
-            fixed = [ids.gather(self._data.groups[rows]), pl.Series(self._data.y[rows])]
+            fixed = [self._ids.gather(self._data.groups[rows]), pl.Series(self._data.y[rows])]
             x = self._x[rows].toarray()
             yield [fixed[p] if p < 2 else pl.Series(x[:, p - 2]) for p in positions], places

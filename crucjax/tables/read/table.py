@@ -4,7 +4,7 @@ import re
 import unicodedata
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +16,7 @@ from crucjax.tables.options import nearest
 from crucjax.tables.read import limits
 
 CHUNK_CELLS = 1 << 20
+_UNMEANT = re.compile(r"[\s_\ufeff]+")
 
 Places = NDArray[np.int64]
 
@@ -38,7 +39,7 @@ def slices(n_rows: int, n_columns: int) -> Iterator[tuple[int, int, Places]]:
 
 def fold_name(name: str) -> str:
     """A name without the differences that people do not mean: case, spaces and underscores."""
-    return re.sub(r"[\s_\ufeff]+", "", unicodedata.normalize("NFKC", name)).casefold()
+    return _UNMEANT.sub("", unicodedata.normalize("NFKC", name)).casefold()
 
 
 class Table(ABC):
@@ -46,7 +47,10 @@ class Table(ABC):
 
     Attributes:
         name: What messages call it.
-        columns: The names of its columns.
+        columns: The names of its columns. The levels of an index can be asked for by name too,
+            and come after these.
+        plain: Columns of text whose spelling no longer matters. A chunk of one may come as floats,
+            if it holds only numbers with a decimal point. That is many times faster.
         notices: What was assumed or skipped in reading it.
     """
 
@@ -58,19 +62,22 @@ class Table(ABC):
     # The group and the target, if the format fixes them.
     default_roles: tuple[str | None, str | None] = None, None
 
-    def __init__(self, name: str, columns: Sequence[str]) -> None:
+    def __init__(self, name: str, columns: Sequence[str], index: Sequence[str] = ()) -> None:
         if len(columns) > limits.COLUMNS:
             raise ValueError(
                 f"{name} has {len(columns):,} columns, and the limit is {limits.COLUMNS:,}."
             )
         self.name = name
-        self.columns = [
+        self._names = [
             unicodedata.normalize("NFC", column).strip() or f"column {position + 1}"
-            for position, column in enumerate(columns)
+            for position, column in enumerate([*columns, *index])
         ]
+        self.columns = self._names[: len(columns)]
         self.notices: list[str] = []
+        self.plain: set[str] = set()
+        self._kinds: dict[int, str] = {}
         self._positions = defaultdict(list)
-        for position, column in enumerate(self.columns):
+        for position, column in enumerate(self._names):
             self._positions[fold_name(column)].append(position)
 
     @abstractmethod
@@ -82,27 +89,63 @@ class Table(ABC):
         for columns, places in self.read([self.find(name) for name in names]):
             yield Chunk(dict(zip(names, columns, strict=True)), places)
 
+    def expect(self, kinds: Mapping[str, str]) -> None:
+        """Say which columns must be a "number" or a "category", as a labelled code can be either."""
+        self._kinds |= {self.find(name): kind for name, kind in kinds.items()}
+
+    def serve(self, kinds: Mapping[str, str], unused: Sequence[str], groups: Sequence[str]) -> None:
+        """Prepare to be read for a model.
+
+        Args:
+            kinds: The columns that will be read, as for `expect`.
+            unused: The model's other columns, which the table need not have.
+            groups: The ids that the model knows.
+        """
+        claims = defaultdict(list)
+        for name in [*kinds, *unused]:
+            if len(matches := self._matches(name)) == 1:
+                claims[matches[0]].append(name)
+        for position, names in claims.items():
+            loose = [name for name in names if name in kinds and name != self._names[position]]
+            if len(names) > 1 and loose:
+                other = next(name for name in names if name != loose[0])
+                raise ValueError(
+                    f"{self.name} has no column {quote(loose[0])}. Its "
+                    f"{quote(self._names[position])} cannot stand in, since the model has both "
+                    f"{quote(loose[0])} and {quote(other)}."
+                )
+        self.expect(kinds)
+
+    def _matches(self, name: str) -> list[int]:
+        alike = self._positions.get(fold_name(name), [])
+        matches = [position for position in alike if self._names[position] == name] or alike
+        return [position for position in matches if position < len(self.columns)] or matches
+
     def find(self, name: str) -> int:
         """The position of a column. An exact match wins over one in another case or spacing."""
-        alike = self._positions.get(fold_name(name), [])
-        matches = [position for position in alike if self.columns[position] == name] or alike
-        if len(matches) == 1:
+        if len(matches := self._matches(name)) == 1:
             return matches[0]
         if matches:
             raise ValueError(
                 f"{self.name}: columns {matches[0] + 1} and {matches[1] + 1} are both named "
                 f"{quote(name)}. Rename one."
             )
-        close = nearest(name, self.columns)
+        close = nearest(name, self._names)
         guess = f" Did you mean {' or '.join(map(quote, close))}?" if close else ""
+        parts = [part.strip() for part in re.split("[,;+]" if "," in name else r"[\s;+]+", name)]
+        if len(parts) > 1 and sum(bool(self._matches(part)) for part in parts) >= len(parts) / 2:
+            guess = (
+                f" For several columns, give a list in Python, as in {parts!r}, or put commas "
+                "between them on the command line."
+            )
         raise ValueError(
             f"{self.name} has no column {quote(name)}.{guess} "
-            f"Its columns are {listing(self.columns, 12)}."
+            f"Its columns are {listing(self._names, 12)}."
         )
 
     def spelled(self, name: str) -> str:
         """A column's name as the table has it."""
-        return self.columns[self.find(name)]
+        return self._names[self.find(name)]
 
     def note(self, notice: str) -> None:
         """Keep a notice, once, however many passes come upon it."""

@@ -13,7 +13,7 @@ import openpyxl
 from crucjax.tables.messages import listing, option, quote
 from crucjax.tables.options import ReadOptions
 from crucjax.tables.read import limits
-from crucjax.tables.read.header import HEAD_ROWS, Grid, Records, find_header
+from crucjax.tables.read.header import HEAD_ROWS, Block, Grid, find_header
 
 _BLOCK_CELLS = 1 << 18
 
@@ -84,7 +84,7 @@ class Workbook(Grid):
         self._blocks = []
         while block := list(islice(filled, _BLOCK_CELLS // width + 1)):
             rows = [row + [""] * (width - len(row)) for _, row in block]
-            self._blocks.append(Records.from_rows(rows, [place for place, _ in block]))
+            self._blocks.append(self.tabulate(rows, [place for place, _ in block]))
 
-    def records(self) -> Iterator[Records]:
+    def blocks(self) -> Iterator[Block]:
         return iter(self._blocks)
