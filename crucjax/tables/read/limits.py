@@ -34,13 +34,18 @@ def memory() -> int:
     return min(size for size in sizes if size > 0)
 
 
+def check_features(n_columns: int, bound: str = "") -> None:
+    """Refuse more columns of features than a fit can take."""
+    if n_columns > COEFFICIENTS:
+        raise ValueError(
+            f"The features make {bound}{n_columns:,} columns, counting each category and curve, "
+            f"and the limit is {COEFFICIENTS:,}. Name fewer with --features (features= in Python)."
+        )
+
+
 def check_sums(n_groups: int, n_terms: int, n_folds: int, copies: float) -> None:
     """Refuse, before any is allocated, sums that with `copies` of one fold would fill memory."""
-    if n_terms > COEFFICIENTS + 2:  # the intercept and the target
-        raise ValueError(
-            f"The features make {n_terms - 2:,} columns, counting each category and curve, and the "
-            f"limit is {COEFFICIENTS:,}. Name fewer with --features (features= in Python)."
-        )
+    check_features(n_terms - 2)  # the intercept and the target are none
     size = 8 * n_folds * n_groups * n_terms**2
     if size > SUMS_BYTES:
         raise ValueError(

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -84,13 +84,13 @@ class Table(ABC):
     def read(self, positions: Sequence[int]) -> Iterator[tuple[list[pl.Series], Places]]:
         """Yield these columns, a chunk at a time."""
 
-    def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
+    def chunks(self, names: Sequence[str]) -> Generator[Chunk, None, None]:
         """Yield the named columns, under the names asked for."""
         for columns, places in self.read([self.find(name) for name in names]):
             yield Chunk(dict(zip(names, columns, strict=True)), places)
 
     def expect(self, kinds: Mapping[str, str]) -> None:
-        """Say which columns must be a "number" or a "category", as a labelled code can be either."""
+        """Say which columns must be a "number" or a "category". A labelled code can be either."""
         self._kinds |= {self.find(name): kind for name, kind in kinds.items()}
 
     def serve(self, kinds: Mapping[str, str], unused: Sequence[str], groups: Sequence[str]) -> None:
