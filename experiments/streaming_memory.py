@@ -1,8 +1,9 @@
 """Peak memory of `fit` on CSV and Parquet files, as their rows grow and their groups do not.
 
 Each fit runs in a fresh process. Its peer reads the whole file into a Polars frame first, and
-their coefficients are compared. Writes streaming_memory.png from streaming_memory.csv. The files go
-in a temporary folder under --out, one at a time; 20 million rows take about 1 GB as CSV.
+their coefficients are compared; time_ratio is the time in chunks over the time whole. Writes
+streaming_memory.png from streaming_memory.csv. The files go in a temporary folder under --out, one
+at a time; 20 million rows take about 1 GB as CSV.
 """
 
 import tempfile
@@ -71,6 +72,7 @@ def measure(form: str, n_rows: int, options: Options) -> Row:
             {"format": form, "rows": n_rows, "file_mb": path.stat().st_size / 1e6}
             | {"peak_mb": peak, "whole_peak_mb": peer_peak}
             | {"seconds": seconds, "whole_seconds": peer_seconds}
+            | {"time_ratio": seconds / peer_seconds}
             | {"largest_difference": float(np.abs(coef - peer_coef).max())}
         )
 

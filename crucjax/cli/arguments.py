@@ -16,7 +16,7 @@ _EXAMPLES = {
     "fit": "crucjax fit sales.csv --group store --target sales -o sales.npz",
     "predict": "crucjax predict sales.npz next_week.csv -o predictions.csv",
 }
-_FILE = "a CSV, TSV, Parquet, xlsx or ranking file; - for standard input"
+_FILE = "a table, such as CSV, Excel, Parquet, Stata, SPSS or R; - for standard input"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -62,7 +62,8 @@ def _add_input_and_output(parser: _Parser) -> Any:
     add("--separator", metavar="CHAR", help="between fields, such as ';' or tab")
     add("--decimal", metavar="CHAR", help="the decimal mark, '.' or ','")
     add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
-    add("--sheet", metavar="NAME", help="of a workbook")
+    add("--sheet", metavar="NAME", help="of a workbook, or the table in an rda or zip file")
+    add("--comment", metavar="CHAR", help="what starts a commented line, or none (default: #)")
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="give the result as JSON")
     add("-q", "--quiet", action="store_true", help="show no progress on standard error")
@@ -113,6 +114,8 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     if unknown:
         flags = [f"--{name.replace('_', '-')}" for name in vars(options)]
         guess = "".join(f"; did you mean {flag}" for flag in nearest(unknown[0], flags)[:1])
+        if os.path.exists(unknown[0]):
+            guess = "; to read the parts of one table, put their pattern in quotes"
         command.error(f"{unknown[0]!r} is not an argument of {options.command}{guess}")
     given = vars(options)
     options.reading = {field.name: given[field.name] for field in dataclasses.fields(ReadOptions)}

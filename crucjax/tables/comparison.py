@@ -178,7 +178,7 @@ def compare(
     if not chosen:
         raise ValueError(f"Name at least one method: {', '.join(METHODS)}.")
     settings = Settings("auto", None, group_intercepts, names(common), seed, max_steps, curves)
-    options = ReadOptions(**reading)
+    options = ReadOptions.given_to(compare, reading)
     # Several methods run at once, and each needs room.
     copies = sum(sorted(dataclasses.replace(settings, method=m).copies for m in chosen)[-2:])
     bend = settings.curves or (None if methods is None else False)

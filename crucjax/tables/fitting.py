@@ -9,7 +9,7 @@ from crucjax.tables.design.columns import Layout, choose_layout
 from crucjax.tables.design.curves import MOST_KNOTS, with_curves
 from crucjax.tables.design.infer import Survey
 from crucjax.tables.design.sums import N_FOLDS, Sums, describe_missing, gather
-from crucjax.tables.messages import listing, option, plural, progress, quote, warn
+from crucjax.tables.messages import UsageError, listing, option, plural, progress, quote, warn
 from crucjax.tables.model import Model, refit
 from crucjax.tables.options import METHODS, ReadOptions, Settings, names
 from crucjax.tables.read import limits
@@ -44,8 +44,8 @@ def fit(
     Rows with a missing value are left out, and counted in the summary.
 
     Args:
-        table: A pandas or Polars frame, a dict of columns, or the path of a CSV, TSV, Parquet,
-            xlsx or ranking file.
+        table: A pandas or Polars frame, a dict of columns, or the path of a file: CSV, Excel,
+            Parquet, Stata, SPSS, SAS, R, JSON, a ranking file and others.
         group: The column that says which group a row is in. A ranking file needs none.
         target: The column to predict. A ranking file needs none.
         features: The columns to predict from. By default all the others, less any that is
@@ -62,8 +62,8 @@ def fit(
         curves: Add a smooth curve in each number or date, which all groups share. Predictions then
             include the curves, and no longer follow from the coefficients alone.
         max_steps: The most steps of an iterative method.
-        **reading: `encoding`, `separator`, `decimal`, `date_format` or `sheet`, for a file that
-            does not settle them itself.
+        **reading: `encoding`, `separator`, `decimal`, `date_format`, `sheet` or `comment`, for a
+            file that does not settle them itself.
 
     Raises:
         ValueError: The table or an option is wrong. The message says where, and what to do.
@@ -71,7 +71,7 @@ def fit(
     """
     settings = Settings(method, size, group_intercepts, names(common), seed, max_steps, curves)
     choosing = METHODS[method] is not None and size is None
-    options = ReadOptions(**reading)
+    options = ReadOptions.given_to(fit, reading)
     n_folds = N_FOLDS if choosing else 1
     sums = read_sums(
         table,
@@ -129,7 +129,7 @@ def read_sums(
         group = table.default_roles[0] if group is None else str(group)
         target = table.default_roles[1] if target is None else str(target)
         if group is None or target is None:
-            raise ValueError(
+            raise UsageError(
                 f"Name a column with {option('group' if group is None else 'target')}. "
                 f"{table.name} has {listing(table.columns, 12)}."
             )

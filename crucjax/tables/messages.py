@@ -22,6 +22,10 @@ class FitWarning(UserWarning):
     """A fit did not converge, or is doubtful for another reason."""
 
 
+class UsageError(ValueError):
+    """An argument is missing. Only the file could tell that it is needed."""
+
+
 def warn(message: str, category: type[Warning] = TableWarning) -> None:
     """Warn from the line at which the user called the package."""
     frame: FrameType | None = inspect.currentframe()

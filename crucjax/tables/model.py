@@ -59,7 +59,8 @@ class Model:
                 prediction, and the lower and upper ends of an interval for the row's target.
             **reading: As for `fit`.
         """
-        chunks = (v for _, v in predictions(self._fitted, table, interval, ReadOptions(**reading)))
+        options = ReadOptions.given_to(self.predict, reading)
+        chunks = (v for _, v in predictions(self._fitted, table, interval, options))
         values = np.concatenate([np.empty((0, 1 if interval is None else 3)), *chunks])
         return values[:, 0] if interval is None else values
 
@@ -70,9 +71,10 @@ class Model:
         keep their knots, and so stay flat beyond the range of the first fit. Rows far beyond it
         can spoil the whole model, and are warned of: fit again on all rows.
         """
-        old, options = self._fitted.sums, ReadOptions(**reading)
+        old, options = self._fitted.sums, ReadOptions.given_to(self.update, reading)
         names = [column.name for column in old.layout.features + old.layout.outcomes]
         with open_table(table, [self.group, *names], options) as opened:
+            opened.serve(old.layout.kinds(outcomes=True), (), old.groups)
             survey = Survey(opened, self.group, names, options)
             layout = add_levels(old.layout, survey)
             n_groups = len(survey.groups.union(old.groups))

@@ -2,10 +2,12 @@
 
 import codecs
 import difflib
+import inspect
 import math
 import numbers
-from collections.abc import Iterable
-from dataclasses import dataclass
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, fields
 from typing import Any
 
 # Each method, with the meaning of its size if it has one. Simpler methods come first.
@@ -25,6 +27,14 @@ COUNTED = ("clusters", "neighbors")
 # The memory that a method needs beside the sums, in copies of them, as measured on wide tables.
 _COPIES = {"collective": 1.5, "individual": 1.5, "auto": 16, "mixed": 13, "em": 13, "kmeans": 13}
 _USUAL_COPIES = 5
+# What pandas, R and scikit-learn call some options.
+_ELSEWHERE = {
+    **dict.fromkeys(["sep", "delimiter"], "separator"),
+    **dict.fromkeys(["k", "n_clusters", "n_components", "n_neighbors"], "size"),
+    "random_state": "seed",
+    "max_iter": "max_steps",
+    "sample_weight": "weights",
+}
 
 
 def nearest(name: str, known: Iterable[str]) -> list[str]:
@@ -113,7 +123,8 @@ class ReadOptions:
         separator: The character between fields.
         decimal: "." or ",".
         date_format: In the notation of `strftime`, such as "%d/%m/%Y".
-        sheet: The name of a sheet in a workbook.
+        sheet: The name of a sheet in a workbook, a data frame in an rda file, or a file in a zip.
+        comment: The character that starts a commented line, or "none".
     """
 
     encoding: str | None = None
@@ -121,8 +132,22 @@ class ReadOptions:
     decimal: str | None = None
     date_format: str | None = None
     sheet: str | None = None
+    comment: str | None = None
+
+    @classmethod
+    def given_to(cls, function: Callable[..., Any], reading: Mapping[str, Any]) -> "ReadOptions":
+        """The options in a function's `**reading`, where any misspelt option of its own ends up."""
+        own = [field.name for field in fields(cls)]
+        for name in (name for name in reading if name not in own):
+            known = [*(p for p in inspect.signature(function).parameters if p != "reading"), *own]
+            close = [_ELSEWHERE[name]] if _ELSEWHERE.get(name) in known else nearest(name, known)
+            hint = f"Did you mean {close[0]!r}?" if close else f"It takes {', '.join(known)}."
+            raise TypeError(f"{function.__name__}() has no option {name!r}. {hint}")
+        return cls(**reading)
 
     def __post_init__(self) -> None:
+        if self.comment not in (None, "none") and not re.fullmatch(r'[^\s"]', str(self.comment)):
+            raise ValueError(f"A comment starts with one character, or none, not {self.comment!r}.")
         if self.separator in ("tab", "\\t"):
             object.__setattr__(self, "separator", "\t")
         if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):

@@ -34,6 +34,8 @@ def predictions(
     new_levels: dict[str, set[str]] = defaultdict(set)
     n_blank, beyond = 0, Beyond(fitted.sums.layout)
     with open_table(source, [group, *(column.name for column in columns)], options) as table:
+        unused = [column.name for column in fitted.sums.layout.outcomes]
+        table.serve(fitted.sums.layout.kinds(outcomes=False), unused, fitted.sums.groups)
         measured = [column.name for column in columns if column.kind != "category"]
         for rows in encode(Survey(table, None, measured, options), group, columns):
             # The index of an unknown group, −1, is that of the population's row.

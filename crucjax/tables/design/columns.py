@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from crucjax.tables.design import cells
 from crucjax.tables.design.infer import Survey, group_ids
+from crucjax.tables.design.width import refuse_wide
 from crucjax.tables.messages import listing, option, quote
 from crucjax.tables.options import ReadOptions
 from crucjax.tables.read import limits
@@ -115,6 +116,11 @@ class Layout:
         names = [self.target] if self.weights is None else [self.target, self.weights]
         return tuple(Column(name, "number") for name in names)
 
+    def kinds(self, outcomes: bool) -> dict[str, str]:
+        """The kind of each column that is read, with or without the outcomes."""
+        columns = self.features + self.outcomes if outcomes else self.features
+        return {self.group: "category"} | {column.name: column.kind for column in columns}
+
     def with_levels(self, levels: dict[str, Iterable[str]]) -> "Layout":
         """This layout with other categories in some columns."""
         features = (
@@ -165,6 +171,8 @@ def choose_layout(
             "twice among the group, the target, the weights and the features."
         )
 
+    table.expect(dict.fromkeys(forced, "category") | layout.kinds(outcomes=True))
+    refuse_wide(table, layout.group, candidates, named=features is not None)
     survey = Survey(table, layout.group, outcomes + candidates, options)
     if not survey.n_rows:
         raise ValueError(f"{table.name} has no rows.")
@@ -237,6 +245,7 @@ def encode(survey: Survey, group: str, columns: Sequence[Column]) -> Iterator[Ro
         for c in columns
         if c.kind != "category"
     }
+    table.plain = {c.name for c in columns if c.kind == "number" and spellings[c.name] == "."}
     width = sum(len(column.terms) for column in columns)
     for whole in table.chunks([group, *(column.name for column in columns)]):
         # Categories make a chunk wider, so it is cut shorter.

@@ -100,6 +100,12 @@ class Tally:
             return "date"
         return "number" if 2 * self.n_numbers >= self.n_values > 0 else "category"
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the column is proven to hold numbers with a decimal point, and no categories."""
+        proven = self.marks["."] > 0 and not self.marks[","] and not self.dates
+        return proven and self.n_numbers == self.n_values and len(self.levels) > limits.CATEGORIES
+
     def is_constant(self, literal: bool) -> bool:
         """Whether the column has at most one value. If `literal`, "NA" is a category."""
         if self.kind == "number" and self.n_numbers == self.n_values:
@@ -141,6 +147,7 @@ class Survey:
             self.n_rows += len(chunk.places)
             for name, tally in self.tallies.items():
                 tally.add(chunk.columns[name], chunk.places)
+            table.plain = {name for name, tally in self.tallies.items() if tally.is_plain}
             if group is not None:
                 self._add_groups(group_ids(table, group, chunk.columns[group]), chunk.columns)
 

@@ -168,7 +168,7 @@ ERRORS = {
     "mixes the currencies": CLEAN.replace("17.0", "$17").replace("40.0", "€40"),
     "columns 3 and 5 are both named 'price'": CLEAN.replace("kind", "price"),
     "no column 'sales'. Did you mean 'sale'": CLEAN.replace("sales", "sale"),
-    "only the column.*--separator": CLEAN.replace(",", " "),
+    "only the column.*--separator": CLEAN.replace(",", "^"),
     "no complete row. Missing values: 'sales' 2": "store,sales\na,\nb,NA\n",
     "has no rows": "store,sales\n",
     "is empty": "",
