@@ -8,8 +8,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from crucjax.core.stats import Stats
+from crucjax.jaxutil import loops
 from crucjax.jaxutil.arrays import dot, matmul
 from crucjax.jaxutil.batching import apart, flat_batch, map_blocks
+from crucjax.jaxutil.platforms import by_platform
 
 # Products are written out for at least this many groups, of at most this many rows and columns.
 _MANY, _ROWS, _COLUMNS = 32, 96, 32
@@ -32,15 +34,21 @@ def block_sums(x: Float[Array, "M N d"], y: Float[Array, "M N"], weights: Array 
 @jax.custom_jvp
 def sums(x: Float[Array, "M N d"], y: Float[Array, "M N"], weights: Array | None) -> Stats:
     """The statistics of padded rows."""
-    return _in_blocks(x, y, weights)
+    return loops.vary_alike(_sums_of_batch(x, y, weights))
 
 
 @sums.defjvp
 def _sums_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Stats, Stats]:
-    return sums(*primals), jax.jvp(plain_sums, primals, tangents)[1]
+    return sums(*primals), jax.jvp(
+        lambda *rows: loops.vary_alike(plain_sums(*rows)), primals, tangents
+    )[1]
 
 
 @flat_batch
+def _sums_of_batch(x: Array, y: Array, weights: Array | None) -> Stats:
+    return by_platform(_in_blocks, plain_sums)(x, y, weights)
+
+
 def _in_blocks(x: Array, y: Array, weights: Array | None) -> Stats:
     if weights is not None and x.size > 4 * BLOCK_NUMBERS:  # weighted rows are copies
         return map_blocks(block_sums, max(1, BLOCK_NUMBERS // x[0].size), x, y, weights)

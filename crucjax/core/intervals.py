@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from crucjax.core.fit import Fit, predict
 from crucjax.jaxutil import checks
 from crucjax.jaxutil.arrays import diagonal, dot, eps, matvec
+from crucjax.jaxutil.batching import in_small_or_large
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import record
 
@@ -74,4 +75,9 @@ def _row_variances(known: Uncertainty, x: Array, groups: Array | None) -> Array:
     owners = jnp.repeat(jnp.arange(len(x)), x.shape[1]) if groups is None else groups
     rows = x.reshape(-1, x.shape[-1])
     # In batches, since all rows at once would gather rows×d×d numbers.
-    return lax.map(variance, (rows, owners), batch_size=256).reshape(x.shape[:-1])
+    return in_small_or_large(
+        lambda size: lax.map(variance, (rows, owners), batch_size=size),
+        256,
+        len(rows),
+        x.shape[-1] ** 2,
+    ).reshape(x.shape[:-1])

@@ -16,6 +16,7 @@ from crucjax.core.stats import Stats
 from crucjax.jaxutil import checks, loops
 from crucjax.jaxutil.batching import shortcut
 from crucjax.jaxutil.compile import program
+from crucjax.jaxutil.platforms import by_platform
 
 # The most rows in a tile.
 _LONGEST_TILE = 512
@@ -131,7 +132,9 @@ def _sum_long(
     groups = jnp.where(outside, 0, groups).astype(jnp.int32)
     order = stable_order(groups, n_groups) if order is None else order
     counts = jnp.bincount(groups, length=n_groups).astype(jnp.int32)
-    stats = shortcut(_sum_in_blocks, _sum_at_once)(x, y, weights, order, counts)
+    stats = shortcut(by_platform(_sum_in_blocks, _sum_at_once), _sum_at_once)(
+        x, y, weights, order, counts
+    )
     # A row with a wrong index belonged to some group, and there is no telling which.
     spoiled = jnp.any(outside if weights is None else outside & (weights != 0))
     return jax.tree.map(lambda leaf: jnp.where(spoiled, jnp.nan, leaf), stats)

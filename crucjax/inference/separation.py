@@ -131,7 +131,8 @@ def _separate(stats: Stats, own: Columns, common: Columns) -> Separation:
 
     shares = shares_of_groups(stats)
     mean_first, mean_lift = (
-        jnp.tensordot(shares, leaf, 1) for leaf in (parts.first.coef, parts.lift)
+        jnp.tensordot(shares, leaf, 1, precision="highest")
+        for leaf in (parts.first.coef, parts.lift)
     )
     slopes = least_squares(total(parts.rest)).coef
     apart = parts.first.coef - mean_first[None] + matvec(parts.lift - mean_lift[None], slopes)

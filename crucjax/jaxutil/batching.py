@@ -11,7 +11,8 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 from crucjax.jaxutil import loops
-from crucjax.jaxutil.pytrees import add, put
+from crucjax.jaxutil.platforms import by_platform
+from crucjax.jaxutil.pytrees import add, put, select
 from crucjax.jaxutil.sharding import n_shards, on_each_device
 
 S = TypeVar("S")
@@ -19,6 +20,8 @@ T = TypeVar("T")
 
 # The numbers in one array from which memory matters more than a short program, and in a part.
 _HUGE, _PART = 2**22, 2**17
+# The numbers in a part on an accelerator, which needs that many to be kept busy.
+PLAIN_PART = 2**25
 # Arrays are padded to this many groups so that one program serves them all. A loop over parts of
 # this size then pays only for the groups that are there.
 PADDED, _PADDED_PART = 1024, 128
@@ -61,19 +64,26 @@ def _over_lanes(lanes: int, batched: Any, counts: Array) -> tuple[Array, bool]:
 
 def shortcut(quick: Callable[..., T], plain: Callable[..., T]) -> Callable[..., T]:
     """Of two ways to one result, take `quick` for the value alone, and `plain` for derivatives."""
-    function = jax.custom_jvp(quick)
-    function.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
+
+    def alike(way: Callable[..., T]) -> Callable[..., T]:
+        return lambda *args: loops.vary(way(*args), loops.varying_axes(args))
+
+    function = jax.custom_jvp(alike(quick))
+    function.defjvp(lambda primals, tangents: jax.jvp(alike(plain), primals, tangents))
     return function
 
 
 def one_at_a_time(function: Callable[..., T]) -> Callable[..., T]:
-    """Map `function` over the leading axis in a loop, also under `vmap`.
+    """Map `function` over the leading axis in a loop, also under `vmap`; off a CPU, in a batch.
 
     Every LAPACK call must go through a loop like this. jaxlib 0.10 spreads a batched call over
     the thread pool that runs the program and waits for it, so a few batched calls in one `jit`
     can block every thread for ever. A call on one matrix stays on its own thread.
     """
-    return flat_batch(lambda *args: lax.map(lambda item: function(*item), args))
+    in_turn = by_platform(
+        lambda *args: lax.map(lambda item: function(*item), args), jax.vmap(function)
+    )
+    return flat_batch(functools.wraps(function)(in_turn))
 
 
 def map_blocks(function: Callable[..., T], block_size: int, *args: Any) -> T:
@@ -99,9 +109,32 @@ def map_blocks(function: Callable[..., T], block_size: int, *args: Any) -> T:
     return loops.fori_loop(0, n_blocks, fill, _blank(jax.eval_shape(apply, 0), length))
 
 
+def in_cache(function: Callable[..., T], block_size: int, *args: Any) -> T:
+    """`map_blocks`, for blocks that only serve a CPU's cache. An accelerator gets all at once."""
+    if len(jax.tree.leaves(args)[0]) <= block_size:
+        return function(*args)
+    return by_platform(functools.partial(map_blocks, function, block_size), function)(*args)
+
+
+def in_small_or_large(work: Callable[[int], T], size: int, length: int, numbers_each: int) -> T:
+    """`work(items in a block)`: `size` on a CPU, and elsewhere as many as memory allows."""
+    large = min(length, PLAIN_PART // max(numbers_each, 1))
+    if large <= size:
+        return work(size)
+    return by_platform(lambda: work(size), lambda: work(large))()
+
+
+def _in_parts(work: Callable[[int], T], size: int, groups: Any) -> T:
+    leaves = jax.tree.leaves(groups)
+    length, numbers = len(leaves[0]), max(leaf.size for leaf in leaves)
+    return (
+        in_small_or_large(work, size, length, numbers // length) if is_huge(groups) else work(size)
+    )
+
+
 def in_parts_if_huge(function: Callable[..., T], *args: Any) -> T:
     """Apply a function that treats groups independently, in blocks if its temporaries are huge."""
-    return map_blocks(function, _part_size(args), *args)
+    return _in_parts(lambda size: map_blocks(function, size, *args), _part_size(args), args)
 
 
 def sum_parts_if_huge(
@@ -116,7 +149,7 @@ def sum_parts_if_huge(
     if size == length:
         return function(shared, groups)
 
-    def in_parts(shared: Any, groups: Any, filled: Any) -> tuple[T, S]:
+    def in_parts(size: int, shared: Any, groups: Any, filled: Any) -> tuple[T, S]:
         @jax.jit
         def apply(first_new: Array) -> tuple[T, S]:
             start = jnp.minimum(first_new, length - size)
@@ -147,7 +180,10 @@ def sum_parts_if_huge(
         results, sums = loops.fori_loop(jnp.int32(0), last // size + 1, add_part, blank)
         return results if filled is None else jax.tree.map(extend, results), sums
 
-    return shortcut(in_parts, lambda *given: function(*given[:2]))(shared, groups, filled)
+    def quick(*given: Any) -> tuple[T, S]:
+        return _in_parts(lambda size: in_parts(size, *given), size, given[1])
+
+    return shortcut(quick, lambda *given: function(*given[:2]))(shared, groups, filled)
 
 
 def is_huge(groups: Any, may_be_padded: bool = False) -> bool:
@@ -174,14 +210,28 @@ def _write(whole: T, part: T, start: Array) -> T:
 
 
 def redo(needed: Array, function: Callable[[Array], T], results: T) -> T:
-    """Replace `results[i]` by `function(i)` wherever `needed[i]`, paying only for those items."""
+    """Replace `results[i]` by `function(i)` wherever `needed[i]`, paying only for those items.
+
+    An accelerator works out all items in one batch, if any is needed.
+    """
 
     def next_item(carry: tuple[Array, T]) -> tuple[Array, T]:
         pending, results = carry
         index = jnp.argmax(pending)
         return pending.at[index].set(False), put(results, index, function(index))
 
-    return loops.while_loop(lambda carry: carry[0].any(), next_item, (needed, results))[1]
+    def in_turn(needed: Array, results: T) -> T:
+        return loops.while_loop(lambda carry: carry[0].any(), next_item, (needed, results))[1]
+
+    def at_once(needed: Array, results: T) -> T:
+        def choose(index: Array, old: T) -> T:
+            return select(needed[index], function(index), old)
+
+        return when(
+            needed.any(), functools.partial(jax.vmap(choose), jnp.arange(len(needed))), results
+        )
+
+    return by_platform(in_turn, at_once)(needed, results)
 
 
 def apart(function: Callable[..., T], *args: Any) -> T:

@@ -8,8 +8,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from crucjax.jaxutil import loops
-from crucjax.jaxutil.arrays import diagonal, matmul
-from crucjax.jaxutil.batching import flat_batch, map_blocks
+from crucjax.jaxutil.arrays import diagonal, identity_like, matmul
+from crucjax.jaxutil.batching import flat_batch, in_cache
+from crucjax.jaxutil.platforms import by_platform
 
 # Above this size LAPACK, one matrix at a time, is the faster.
 _LARGEST_ELIMINATED = 24
@@ -34,8 +35,12 @@ def eliminate(
     A system that is not positive definite has a pivot that is not positive. Call this only
     inside `flat_batch`, which keeps `vmap` from batching the LAPACK calls.
     """
+    return by_platform(_eliminate_on_cpu, jax.vmap(_by_cholesky))(matrix, rhs)
+
+
+def _eliminate_on_cpu(matrix: Array, rhs: Array) -> tuple[Array, Array, Array]:
     if matrix.shape[-1] > (_LARGEST_ALONE if len(matrix) == 1 else _LARGEST_ELIMINATED):
-        return lax.map(lambda system: _by_cholesky(*system), (matrix, rhs))
+        return lax.map(lambda system: _unless_identity(*system), (matrix, rhs))
     return _by_sweeps(matrix, rhs)
 
 
@@ -60,7 +65,7 @@ def _invert_batch(matrix: Array) -> tuple[Array, Array]:
         _, inverse, pivots = eliminate(block, jnp.zeros_like(block[:, 0]))
         return inverse, jnp.log(pivots).sum(1)
 
-    return map_blocks(invert_block, block_size(matrix.shape[-1]), matrix)
+    return in_cache(invert_block, block_size(matrix.shape[-1]), matrix)
 
 
 def _by_sweeps(matrix: Array, rhs: Array) -> tuple[Array, Array, Array]:
@@ -89,13 +94,12 @@ def _by_sweeps(matrix: Array, rhs: Array) -> tuple[Array, Array, Array]:
 
 
 def _by_cholesky(matrix: Array, rhs: Array) -> tuple[Array, Array, Array]:
-    identity = jnp.eye(len(rhs), dtype=rhs.dtype)
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    solve = functools.partial(jax.scipy.linalg.cho_solve, (factor, True))
+    return solve(rhs), solve(identity_like(matrix)), diagonal(factor) ** 2
 
-    def factorize() -> tuple[Array, Array, Array]:
-        factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-        solve = functools.partial(jax.scipy.linalg.cho_solve, (factor, True))
-        return solve(rhs), solve(identity), diagonal(factor) ** 2
 
-    # Empty groups and unused clusters arrive as the identity.
-    trivial = (matrix == identity).all()
-    return loops.cond(trivial, lambda: (rhs, identity, jnp.ones_like(rhs)), factorize)
+def _unless_identity(matrix: Array, rhs: Array) -> tuple[Array, Array, Array]:
+    """Empty groups and unused clusters arrive as the identity."""
+    trivial = (matrix == identity_like(matrix)).all()
+    return loops.cond(trivial, lambda a, b: (b, a, jnp.ones_like(b)), _by_cholesky, matrix, rhs)

@@ -1,5 +1,6 @@
 """Eigenvectors of many small symmetric matrices."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -8,6 +9,7 @@ from jaxtyping import Array, Float
 from crucjax.jaxutil import loops
 from crucjax.jaxutil.arrays import eps, ratio
 from crucjax.jaxutil.batching import flat_batch, map_blocks
+from crucjax.jaxutil.platforms import by_platform
 
 # Above this size LAPACK, one matrix at a time, is the faster.
 _LARGEST_ROTATED = 8
@@ -22,6 +24,10 @@ def eigh(matrix: Float[Array, "B d d"]) -> tuple[Float[Array, "B d d"], Float[Ar
 
     Small eigenvalues survive bad scaling. An entry that is not finite counts as 0.
     """
+    return by_platform(_eigh_on_cpu, jax.vmap(_by_lapack))(matrix)
+
+
+def _eigh_on_cpu(matrix: Array) -> tuple[Array, Array]:
     if matrix.shape[-1] > _LARGEST_ROTATED:
         return lax.map(_by_lapack, matrix)
     return map_blocks(_by_rotations, _BLOCK, matrix)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from crucjax.core.stats import Stats
 from crucjax.core.status import Status, flag, worst
 from crucjax.jaxutil.arrays import diagonal, dot, eps, identity_like, matmul, matvec, ratio
-from crucjax.jaxutil.batching import flat_batch, map_blocks, redo
+from crucjax.jaxutil.batching import flat_batch, in_cache, redo
 from crucjax.jaxutil.pytrees import record
 from crucjax.linalg.gauss_jordan import block_size, eliminate
 
@@ -62,7 +62,7 @@ def nearly_least_squares(gram: Array, moment: Array) -> tuple[Array, Float[Array
         coef = jnp.where((pivots > 0).all(1, keepdims=True), coef, 0)
         return coef, dot(coef, moment + ridge * coef)
 
-    return map_blocks(solve_block, block_size(moment.shape[1]), gram, moment)
+    return in_cache(solve_block, block_size(moment.shape[1]), gram, moment)
 
 
 def residual_sse(stats: Stats, own: Solution) -> Float[Array, " B"]:
@@ -127,7 +127,7 @@ def is_clearly_regular(determinant: Array, size: int) -> Array:
 
 @flat_batch
 def _solve_batch(stats: Stats, ridge: Array | None) -> Solution:
-    return map_blocks(_solve_block, block_size(stats.n_features), stats, ridge)
+    return in_cache(_solve_block, block_size(stats.n_features), stats, ridge)
 
 
 def _solve_block(stats: Stats, ridge: Array | None) -> Solution:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from crucjax.jaxutil import loops
 from crucjax.jaxutil.arrays import diagonal, eps, identity_like, matmul
 from crucjax.jaxutil.batching import flat_batch, map_blocks
+from crucjax.jaxutil.platforms import by_platform
 from crucjax.jaxutil.pytrees import record
 
 # Above this many numbers in `[K, I]`, LAPACK, one matrix at a time, is the faster.
@@ -53,6 +54,10 @@ def _whiten_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Whitenin
 
 @flat_batch
 def _whiten_batch(loadings: Array) -> Whitening:
+    return by_platform(_whiten_on_cpu, _by_lapack)(loadings)
+
+
+def _whiten_on_cpu(loadings: Array) -> Whitening:
     _, n_rows, size = loadings.shape
     numbers = n_rows * (n_rows + size)
     if numbers > _LARGEST_SWEPT:
@@ -90,18 +95,19 @@ def _overlaps(a: Float[Array, "r n B"], b: Float[Array, "#r n B"]) -> Float[Arra
     return functools.reduce(lax.add, terms)[:, 0]
 
 
-def _by_lapack(loadings: Array) -> Whitening:
-    square = matmul(loadings, loadings.T)
-    identity, size = identity_like(square), loadings.shape[1]
+def _by_lapack(loadings: Float[Array, "... r d"]) -> Whitening:
+    square = matmul(loadings, loadings.mT)
+    identity, size = jnp.broadcast_to(identity_like(square), square.shape), loadings.shape[-1]
 
     def by_cholesky() -> Whitening:
         factor = lax.linalg.cholesky(square + identity, symmetrize_input=False)
         matrix = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
-        return Whitening(matrix, matmul(matrix, loadings), 2 * jnp.log(diagonal(factor)).sum())
+        return Whitening(matrix, matmul(matrix, loadings), 2 * jnp.log(diagonal(factor)).sum(-1))
 
     def by_householder() -> Whitening:
-        rows, triangle = jnp.linalg.qr(jnp.vstack([loadings.T, identity]))
-        return Whitening(rows[size:].T, rows[:size].T, jnp.log(diagonal(triangle) ** 2).sum())
+        rows, triangle = jnp.linalg.qr(jnp.concatenate([loadings.mT, identity], -2))
+        logdet = jnp.log(diagonal(triangle) ** 2).sum(-1)
+        return Whitening(rows.mT[..., size:], rows.mT[..., :size], logdet)
 
     mild = diagonal(square).max() < eps(square.dtype) ** (-1 / 3)
     return loops.cond(mild, by_cholesky, by_householder)

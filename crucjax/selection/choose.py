@@ -35,18 +35,19 @@ def choose_n_neighbors(
     method: str = "local",
     distance: str = "coefficients",
     shrink: bool = False,
+    tree: bool = True,
 ) -> Choice:
     """Choose T from 1 to `max_neighbors`, for "local" or "curds_whey", whose options these are."""
     n_groups = check_folds(folds).n_groups
     max_neighbors = checks.count("max_neighbors", max_neighbors, n_groups=n_groups)
     method = checks.option("method", method, _PATHS)
-    return _choose_n_neighbors(folds, nearness(distance, shrink), max_neighbors, method)
+    return _choose_n_neighbors(folds, nearness(distance, shrink, tree), max_neighbors, method)
 
 
 @program("max_neighbors", "method")
 def _choose_n_neighbors(folds: Stats, near: Nearness, max_neighbors: int, method: str) -> Choice:
     def fit_all(training: Stats) -> Fit:
-        path = _PATHS[method](training, max_neighbors, distance=near.distance, shrink=near.shrink)
+        path = _PATHS[method](training, max_neighbors, **dataclasses.asdict(near))
         return Fit(path.coef, jnp.full(max_neighbors, path.status))
 
     return cross_validate_path(fit_all, folds, jnp.arange(1, max_neighbors + 1, dtype=jnp.int32))

@@ -26,7 +26,12 @@ class CurdsWheyFit(NeighborFit):
 
 
 def curds_whey(
-    stats: Stats, n_neighbors: int, *, distance: str = "coefficients", shrink: bool = False
+    stats: Stats,
+    n_neighbors: int,
+    *,
+    distance: str = "coefficients",
+    shrink: bool = False,
+    tree: bool = True,
 ) -> CurdsWheyFit:
     """Fit each group on its nearest groups' rows, as a mix of their own estimates (CW).
 
@@ -35,7 +40,7 @@ def curds_whey(
     """
     check_stats(stats)
     n_neighbors = checks.count("n_neighbors", n_neighbors, n_groups=stats.n_groups)
-    return run_curds_whey(stats, nearness(distance, shrink), n_neighbors)
+    return run_curds_whey(stats, nearness(distance, shrink, tree), n_neighbors)
 
 
 @program("n_neighbors", "n_known")
@@ -57,7 +62,12 @@ def _for_new_groups(fit: CurdsWheyFit, stats: Stats, new_stats: Stats) -> Fit:
 
 
 def curds_whey_path(
-    stats: Stats, max_neighbors: int, *, distance: str = "coefficients", shrink: bool = False
+    stats: Stats,
+    max_neighbors: int,
+    *,
+    distance: str = "coefficients",
+    shrink: bool = False,
+    tree: bool = True,
 ) -> CurdsWheyFit:
     """`curds_whey` for every size from 1 to `max_neighbors`; `coef` is (T, M, d).
 
@@ -65,7 +75,7 @@ def curds_whey_path(
     """
     check_stats(stats)
     max_neighbors = checks.count("max_neighbors", max_neighbors, n_groups=stats.n_groups)
-    return _path(stats, nearness(distance, shrink), max_neighbors)
+    return _path(stats, nearness(distance, shrink, tree), max_neighbors)
 
 
 @program("max_neighbors")

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from crucjax.core.stats import Stats
 from crucjax.jaxutil.arrays import dot, eps, matmul
+from crucjax.jaxutil.batching import in_small_or_large
 from crucjax.linalg.packed import fold, unfold
 from crucjax.methods.neighbors.knn import squared_distances
 
@@ -35,9 +36,12 @@ def kernel_pool(stats: Stats, points: Float[Array, "M d"], bandwidth: Array) -> 
         weights = jnp.where((weights < eps(table.dtype)) | (bandwidth == 0), 0, weights)
         return matmul(jnp.where(rows[:, None] == index[None], 1, weights), table)
 
-    n_blocks = -(-n_groups // max(16, min(256, 2**21 // n_groups)))
-    blocks = jnp.pad(index, (0, -n_groups % n_blocks)).reshape(n_blocks, -1)
-    sums = lax.map(pool_block, blocks).reshape(blocks.size, -1)[:n_groups]
+    def in_blocks(n_rows: int) -> Array:
+        n_blocks = -(-n_groups // max(16, n_rows))
+        blocks = jnp.pad(index, (0, -n_groups % n_blocks)).reshape(n_blocks, -1)
+        return lax.map(pool_block, blocks).reshape(blocks.size, -1)[:n_groups]
+
+    sums = in_small_or_large(in_blocks, min(256, 2**21 // n_groups), n_groups, n_groups)
     sums = jnp.where(finite, sums, jnp.nan)
     return Stats(unfold(sums, size), sums[:, -size - 2 : -2], sums[:, -2], sums[:, -1])
 

@@ -1,5 +1,6 @@
 """Exact nearest neighbors: from all distances in blocks, from a screen of them, or from a tree."""
 
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -8,7 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from crucjax.jaxutil import loops
 from crucjax.jaxutil.arrays import dot, eps, matmul, ratio
-from crucjax.jaxutil.batching import map_blocks, when
+from crucjax.jaxutil.batching import PLAIN_PART, map_blocks, when
+from crucjax.jaxutil.platforms import by_platform, unless_exported
 from crucjax.linalg.top_k import FOLD, largest, largest_of_many
 from crucjax.methods.neighbors import kdtree
 
@@ -31,11 +33,14 @@ def squared_distances(some: Float[Array, "B d"], points: Float[Array, "M d"]) ->
     )[0]
 
 
-def nearest(points: Float[Array, "M d"], n_neighbors: int, n_known: int = 0) -> Int[Array, "M T"]:
+def nearest(
+    points: Float[Array, "M d"], n_neighbors: int, n_known: int = 0, tree: bool = True
+) -> Int[Array, "M T"]:
     """Each point's nearest points: itself first, then by distance, then by index.
 
     A point that is not finite is the farthest from all the others. With `n_known`, the result is
-    for the points after that many, and only the known ones are their neighbors.
+    for the points after that many, and only the known ones are their neighbors. Without `tree`,
+    the search never leaves the device.
     """
     points = lax.stop_gradient(points)
     finite = jnp.isfinite(points).all(1)
@@ -44,12 +49,32 @@ def nearest(points: Float[Array, "M d"], n_neighbors: int, n_known: int = 0) -> 
     points *= ratio(1, jnp.ldexp(jnp.ones((), points.dtype), jnp.frexp(jnp.abs(points).max())[1]))
     index = jnp.arange(len(points), dtype=jnp.int32)
     eligible = finite & (index < n_known) if n_known else finite
-    if kdtree.is_faster(len(points) - n_known, points.shape[1], n_neighbors):
-        return kdtree.nearest(points, eligible, n_neighbors, n_known)
+    on_cpu: Callable[..., Array] = functools.partial(_search_on_cpu, n_neighbors, n_known)
+    if tree and kdtree.is_faster(len(points) - n_known, points.shape[1], n_neighbors):
+        by_tree = functools.partial(kdtree.nearest, n_neighbors=n_neighbors, first=n_known)
+        on_cpu = functools.partial(unless_exported, by_tree, on_cpu)
+    return by_platform(on_cpu, functools.partial(_search, n_neighbors, n_known))(points, eligible)
+
+
+def _closeness(points: Array, eligible: Array, rows: Int[Array, " B"]) -> Float[Array, "B M"]:
+    distances = jnp.where(eligible[None], squared_distances(points[rows], points), jnp.inf)
+    itself = rows[:, None] == jnp.arange(len(points), dtype=jnp.int32)[None]
+    return jnp.where(itself, 1, -distances)
+
+
+def _search(n_neighbors: int, n_known: int, points: Array, eligible: Array) -> Array:
+    def compare_all(rows: Array) -> Array:
+        return lax.top_k(_closeness(points, eligible, rows), n_neighbors)[1]
+
+    rows = jnp.arange(n_known, len(points), dtype=jnp.int32)
+    return map_blocks(compare_all, max(8, PLAIN_PART // len(points)), rows)
+
+
+def _search_on_cpu(n_neighbors: int, n_known: int, points: Array, eligible: Array) -> Array:
+    index = jnp.arange(len(points), dtype=jnp.int32)
 
     def compare_all(rows: Array) -> Array:
-        distances = jnp.where(eligible[None], squared_distances(points[rows], points), jnp.inf)
-        return largest(jnp.where(rows[:, None] == index[None], 1, -distances), n_neighbors)
+        return largest(_closeness(points, eligible, rows), n_neighbors)
 
     def in_blocks(rows: Array) -> Array:
         return map_blocks(compare_all, max(8, min(128, 2**18 // len(points) // 8 * 8)), rows)

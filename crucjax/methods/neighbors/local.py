@@ -45,6 +45,7 @@ def local(
     ridge: ArrayLike = 0.0,
     distance: str = "coefficients",
     shrink: bool = False,
+    tree: bool = True,
 ) -> LocalFit:
     """Fit each group on the pooled rows of its nearest groups (LoR).
 
@@ -60,11 +61,13 @@ def local(
             on the features' units.
         shrink: Compare the estimates of a random-slopes model, and not those of `individual`.
             This finds better neighbors when groups are short.
+        tree: Whether a CPU may search many groups with SciPy's k-d tree, on the host. The neighbors
+            are the same without it. An exported program and an accelerator never use it.
     """
     check_stats(stats)
     n_neighbors = checks.count("n_neighbors", n_neighbors, n_groups=stats.n_groups)
     ridge = checks.setting("ridge", ridge, stats.dtype)
-    return run_local(stats, ridge, nearness(distance, shrink), n_neighbors)
+    return run_local(stats, ridge, nearness(distance, shrink, tree), n_neighbors)
 
 
 @program("n_neighbors", "n_known")
@@ -96,6 +99,7 @@ def local_path(
     ridge: ArrayLike = 0.0,
     distance: str = "coefficients",
     shrink: bool = False,
+    tree: bool = True,
 ) -> LocalFit:
     """`local` for every size from 1 to `max_neighbors`, from one running sum; `coef` is (T, M, d).
 
@@ -104,7 +108,7 @@ def local_path(
     check_stats(stats)
     max_neighbors = checks.count("max_neighbors", max_neighbors, n_groups=stats.n_groups)
     ridge = checks.setting("ridge", ridge, stats.dtype)
-    return _path(stats, ridge, nearness(distance, shrink), max_neighbors)
+    return _path(stats, ridge, nearness(distance, shrink, tree), max_neighbors)
 
 
 @program("max_neighbors")

@@ -28,6 +28,7 @@ class Nearness:
 
     distance: str = dataclasses.field(metadata={"static": True})
     shrink: bool = dataclasses.field(metadata={"static": True})
+    tree: bool = dataclasses.field(default=True, metadata={"static": True})
 
     def neighbors(
         self, stats: Stats, estimates: Float[Array, "M d"], n_neighbors: int, n_known: int = 0
@@ -43,13 +44,15 @@ class Nearness:
             points = jnp.where(finite[:, None], _shrunken(known, stats), jnp.nan)
         if self.distance == "predictions":
             points = matmul(points, factor_of(known.gram.sum(0)))
-        return nearest(points, n_neighbors, n_known)
+        return nearest(points, n_neighbors, n_known, self.tree)
 
 
-def nearness(distance: Any, shrink: Any) -> Nearness:
+def nearness(distance: Any, shrink: Any, tree: Any = True) -> Nearness:
     """The caller's options, checked."""
     return Nearness(
-        checks.option("distance", distance, ("coefficients", "predictions")), bool(shrink)
+        checks.option("distance", distance, ("coefficients", "predictions")),
+        bool(shrink),
+        bool(tree),
     )
 
 

@@ -13,7 +13,7 @@ from crucjax.core.stats import Stats
 from crucjax.core.status import worst
 from crucjax.jaxutil import loops
 from crucjax.jaxutil.arrays import identity_like
-from crucjax.jaxutil.batching import flat_batch, largest_of_lanes, map_blocks, shortcut
+from crucjax.jaxutil.batching import flat_batch, in_cache, largest_of_lanes, shortcut
 from crucjax.jaxutil.pytrees import add, put
 from crucjax.linalg.lstsq import is_clearly_regular
 from crucjax.linalg.packed import fold
@@ -116,9 +116,7 @@ def _plain_paths(
         coef, clear = loops.scan(add_next, start, members.reshape(n_sets * n_groups, -1).T)[1]
         return coef.swapaxes(0, 1), clear.T
 
-    return map_blocks(
-        some_sets, max(1, _SYSTEMS // gram.shape[1]), gram, moment, penalty, neighbors
-    )
+    return in_cache(some_sets, max(1, _SYSTEMS // gram.shape[1]), gram, moment, penalty, neighbors)
 
 
 def _solve_written_out(sums: list[Array], size: int) -> tuple[Float[Array, "B d"], Array]:

@@ -1,0 +1,77 @@
+"""Which kernels a program gets: those tuned for a CPU, or plain batched linear algebra.
+
+A CPU likes small blocks and one LAPACK call at a time. On an accelerator those would be thousands
+of tiny calls in a row. The choice is made when a program is lowered, so both kinds are traced,
+unless the platform is known beforehand.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Literal, TypeVar
+
+import jax
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+
+from crucjax.jaxutil import loops
+
+T = TypeVar("T")
+
+# Part of the key of `jit`'s caches, so a trace with one kind is never taken for one with both.
+_KERNELS = jax.make_user_context(None)
+
+
+def with_kernels(kind: Literal["cpu", "plain"], function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, traced with one kind of kernel alone. An outer choice prevails."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **named: Any) -> T:
+        with _KERNELS(_KERNELS.value or kind):
+            return function(*args, **named)
+
+    return wrapped
+
+
+def by_platform(cpu: Callable[..., T], plain: Callable[..., T]) -> Callable[..., T]:
+    """Of two ways to one result, take `cpu` on a CPU, and `plain` anywhere else."""
+
+    def choose(*args: Any) -> T:
+        if _KERNELS.value:
+            return (cpu if _KERNELS.value == "cpu" else plain)(*args)
+        tuned, other = with_kernels("cpu", cpu), with_kernels("plain", plain)
+        axes = loops.axes_of(args, lambda: other(*args))
+        return lax.platform_dependent(
+            *args, cpu=loops.varying(tuned, axes), default=loops.varying(other, axes)
+        )
+
+    return choose
+
+
+def unless_exported(
+    on_host: Callable[..., jax.Array], portable: Callable[..., jax.Array], *args: jax.Array
+) -> jax.Array:
+    """`on_host(*args)`, which may call back into Python; but under `jax.export`, `portable`.
+
+    Only lowering knows whether a program is being exported, so this takes a primitive. It has no
+    derivative, and its functions may close over no arrays.
+    """
+    bind = functools.partial(_EITHER.bind, on_host=on_host, portable=portable)
+    return jax.custom_batching.sequential_vmap(bind)(*args)
+
+
+def _type_of_either(*types: Any, on_host: Any, portable: Any) -> Any:
+    result = jax.eval_shape(on_host, *(jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types))
+    whole = types[0].sharding.update(spec=jax.sharding.PartitionSpec())
+    return types[0].update(shape=result.shape, dtype=result.dtype, sharding=whole)
+
+
+def _lower_either(context: Any, *args: Any, on_host: Any, portable: Any) -> Any:
+    exported = context.module_context.lowering_parameters.for_export
+    return mlir.lower_fun(portable if exported else on_host, multiple_results=False)(context, *args)
+
+
+_EITHER = Primitive("unless_exported")
+_EITHER.def_impl(lambda *args, on_host, portable: on_host(*args))
+_EITHER.def_abstract_eval(_type_of_either)
+mlir.register_lowering(_EITHER, _lower_either)
