@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 import jax
 
 from crucjax.jaxutil.checks import is_traced
-from crucjax.jaxutil.platforms import with_kernels
+from crucjax.jaxutil.platforms import for_cpu
 from crucjax.jaxutil.sharding import check_processes_agree, sent_explicitly, with_any_mesh
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -59,7 +59,7 @@ def _quick_jit(function: Any, static: tuple[str, ...], optimize: bool, large: bo
     wanted = xla_options(optimize=optimize, large=large)
     options = {name: value for name, value in wanted.items() if name in open_options()}
     if jax.default_backend() == "cpu":
-        function = with_kernels("cpu", function)
+        function = for_cpu(function)
     return own_jit(function, static, options)
 
 

@@ -7,7 +7,8 @@ unless the platform is known beforehand.
 
 import functools
 from collections.abc import Callable
-from typing import Any, Literal, TypeVar
+from contextvars import ContextVar
+from typing import Any, TypeVar
 
 import jax
 from jax import lax
@@ -18,17 +19,23 @@ from crucjax.jaxutil import loops
 
 T = TypeVar("T")
 
-# Part of the key of `jit`'s caches, so a trace with one kind is never taken for one with both.
-_KERNELS = jax.make_user_context(None)
+_FOR_CPU = ContextVar("for_cpu", default=False)
 
 
-def with_kernels(kind: Literal["cpu", "plain"], function: Callable[..., T]) -> Callable[..., T]:
-    """`function`, traced with one kind of kernel alone. An outer choice prevails."""
+def for_cpu(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, traced with the CPU's kernels alone."""
 
     @functools.wraps(function)
     def wrapped(*args: Any, **named: Any) -> T:
-        with _KERNELS(_KERNELS.value or kind):
-            return function(*args, **named)
+        token = _FOR_CPU.set(True)
+        try:
+            # The default device is in the key of `jit`'s caches, so these traces serve no other
+            # platform. A new key, from `make_user_context`, would make the caller's programs
+            # compile again once this module is loaded.
+            with jax.default_device("cpu"):
+                return function(*args, **named)
+        finally:
+            _FOR_CPU.reset(token)
 
     return wrapped
 
@@ -37,12 +44,11 @@ def by_platform(cpu: Callable[..., T], plain: Callable[..., T]) -> Callable[...,
     """Of two ways to one result, take `cpu` on a CPU, and `plain` anywhere else."""
 
     def choose(*args: Any) -> T:
-        if _KERNELS.value:
-            return (cpu if _KERNELS.value == "cpu" else plain)(*args)
-        tuned, other = with_kernels("cpu", cpu), with_kernels("plain", plain)
-        axes = loops.axes_of(args, lambda: other(*args))
+        if _FOR_CPU.get():
+            return cpu(*args)
+        axes = loops.axes_of(args, lambda: plain(*args))
         return lax.platform_dependent(
-            *args, cpu=loops.varying(tuned, axes), default=loops.varying(other, axes)
+            *args, cpu=loops.varying(for_cpu(cpu), axes), default=loops.varying(plain, axes)
         )
 
     return choose

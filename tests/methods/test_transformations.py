@@ -10,6 +10,7 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -19,10 +20,10 @@ from support import cases
 from support.cases import D, M, N, Rows
 from support.compare import assert_close, assert_same_fit
 from support.methods import BY_NAME, METHODS, SLOW, SLOWEST, each_method
+from support.plain import with_plain_kernels
 from support.quick import QUICK_FLAGS
 
 import crucjax as cj
-from crucjax.jaxutil.platforms import with_kernels
 
 PROGRAM = Path(__file__).parents[1] / "support" / "monte_carlo.py"
 ITERATIVE = ("svt", *SLOW)
@@ -129,9 +130,17 @@ def test_what_surrounds_a_fit_has_full_precision_and_no_callback(platform):
 
     rows, groups = np.zeros((2 * MANY, 3), np.float32), np.zeros(2 * MANY, np.int32)
     traced = jax.jit(work).trace(rows, rows[:, 0], groups)
-    text = traced.lower(lowering_platforms=[platform]).as_text()
+    text = traced.lower(lowering_platforms=(platform,)).as_text()
     assert_full_precision(text)
     assert "callback" not in text
+
+
+def test_a_plain_call_on_a_cpu_neither_traces_the_plain_kernels_nor_hides_them_later():
+    stats = cases.clustered(shape=(7, 3, 2)).stats()
+    with mock.patch.object(jax.lax, "platform_dependent", side_effect=AssertionError):
+        cj.individual(stats)
+    lowered = jax.jit(cj.individual).trace(stats).lower(lowering_platforms=("cuda",))
+    assert "potrf" in lowered.as_text()
 
 
 def test_the_tree_serves_jit_on_a_cpu_and_can_be_turned_off():
@@ -151,8 +160,7 @@ def test_an_exported_program_finds_the_neighbors_of_the_tree():
 
 @each_method(exhaustive=["local", "curds_whey", "soft_local", *ITERATIVE])
 def test_plain_kernels_give_the_same_fit(method):
-    """The batches are too small for jaxlib to spread over threads, so they cannot hang."""
-    plain = jax.jit(with_kernels("plain", method.fit))
+    plain = jax.jit(with_plain_kernels(method.fit))
     for case in (cases.weighted, *cases.DEGENERATE):
         arguments = method.point(case()), method.controls()
         fit, expected = plain(*arguments), method.fit(*arguments)
