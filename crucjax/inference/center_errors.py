@@ -11,15 +11,16 @@ from crucjax.jaxutil.arrays import diagonal, matmul
 from crucjax.linalg.lstsq import least_squares
 from crucjax.linalg.partial_out import Columns, keep_columns
 from crucjax.methods.mixed.basis import basis_for
-from crucjax.methods.mixed.posterior import Belief, pool, times
+from crucjax.methods.mixed.posterior import Belief, times
 from crucjax.methods.mixed.sqrt_stats import Reduced
 
 
 def center_std_error(
-    rows: Reduced, model: Population, belief: Belief, common: Columns
+    rows: Reduced, model: Population, belief: Belief, common: Columns, grams: Array
 ) -> Float[Array, "K d"]:
     """What known memberships would tell about the centers, less what not knowing them loses.
 
+    `grams` holds the former, for each cluster, in the basis of `basis_for`.
     The parameters are each cluster's center and log-odds. Where the likelihood is not curved
     downward in all of them, as when two centers coincide, the errors are infinite.
     """
@@ -33,7 +34,6 @@ def center_std_error(
     flat = jnp.moveaxis(weighted, 1, 0).reshape(sums.n_groups, -1)
     missing = _blocks(matmul(weighted.mT, scores)) - matmul(flat.T, flat)
 
-    grams = pool(rows, sums, belief.memberships, basis).gram
     shares, odds = model.proportions, np.arange(n_clusters) * (size + 1) + size
     complete = _blocks(jnp.pad(grams, ((0, 0), (0, 1), (0, 1))))
     multinomial = memberships.sum() * (jnp.diag(shares) - jnp.outer(shares, shares))

@@ -19,8 +19,9 @@ from crucjax.jaxutil.compile import program
 from crucjax.linalg.partial_out import joint_least_squares
 from crucjax.linalg.whiten import whiten
 from crucjax.methods.mixed.basis import Basis, basis_for
-from crucjax.methods.mixed.posterior import Belief, pool, posterior_means, times
+from crucjax.methods.mixed.posterior import Belief, pool, posterior_means, times, with_prior
 from crucjax.methods.mixed.sqrt_stats import Reduced
+from crucjax.methods.mixture.penalty import penalties
 
 
 def uncertainty(fit: Fit, stats: Stats, new_stats: Stats | None = None) -> Uncertainty:
@@ -28,6 +29,7 @@ def uncertainty(fit: Fit, stats: Stats, new_stats: Stats | None = None) -> Uncer
 
     It allows for doubt about each group's cluster, for the error of the centers and, for `auto`,
     for doubt about the model. It takes the method's model for true, and Σ and the noise for known.
+    A ridge is read as a prior.
 
     Args:
         fit: The result of one of those methods, or a `Fit` that defines `with_uncertainty`.
@@ -61,6 +63,8 @@ def _from_population(fit: Any, stats: Stats, new_stats: Stats | None) -> Uncerta
 
     basis = basis_for(known, model)
     clusters = pool(known, trained.marginal.sums(basis.matrix), trained.memberships, basis)
+    precisions = penalties(fit.ridge, fit._common, *model.centers.shape) / model.noise_var
+    clusters = with_prior(clusters, precisions, known.origin, basis)
     center_covariance = joint_least_squares(clusters, fit._common).inverse
     unseen = jnp.where(known.has_column.any(0)[None, None], 0, identity_like(rows.root))
     return Uncertainty(
@@ -69,7 +73,7 @@ def _from_population(fit: Any, stats: Stats, new_stats: Stats | None) -> Uncerta
         covariance=_covariance(model, posterior, basis, center_covariance),
         noise_var=_expected_noise(rows, model, posterior),
         unidentified=jnp.broadcast_to(unseen, rows.root.shape),
-        center_std_error=center_std_error(known, model, trained, fit._common),
+        center_std_error=center_std_error(known, model, trained, fit._common, clusters.gram),
     )
 
 

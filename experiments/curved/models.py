@@ -1,6 +1,5 @@
 """The models compared, each with its grid of settings."""
 
-import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
@@ -10,7 +9,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from common.options import Options
 from jax import Array
 
@@ -61,7 +59,7 @@ def _pool(
     return Pooled(features, fit.coef, status=int(fit.status), fit=fit, stats=stats, **notes)
 
 
-def _em(task: Task, K: int) -> Callable[[cj.Stats], cj.Fit]:
+def _em(task: Task, K: int) -> Callable[..., cj.Fit]:
     return partial(cj.em, jax.random.key(task.seed), n_clusters=K, tol=1e-5)
 
 
@@ -76,11 +74,8 @@ def _linear_local(task: Task, T: int, ridge: float) -> Iterator[Predictor]:
 def _random_em(
     task: Task, size: int, frequency: float, ridge: float, K: int
 ) -> Iterator[Predictor]:
-    def method(stats: cj.Stats) -> cj.Fit:
-        # EM has no ridge of its own, and so many features need one: each group brings its share.
-        gram = stats.gram + ridge * np.eye(stats.n_features)
-        return _em(task, K)(dataclasses.replace(stats, gram=gram))
-
+    # `ridge` is for each group, so that one grid suits any number of them.
+    method = partial(_em(task, K), ridge=ridge * len(task.training.y) / K)
     yield _pool(task, network.random_features(task, size, frequency), method)
 
 

@@ -145,9 +145,17 @@ def _scatter(_: Array, weighted: Array, each: Array) -> tuple[None, Float[Array,
 
 
 def move_factor(
-    frame: Frame, form: Array, factor: Array, scores: Scores, information: Array, newton: bool
+    frame: Frame,
+    form: Array,
+    factor: Array,
+    scores: Scores,
+    information: Array,
+    precision: Array,
+    newton: bool,
 ) -> tuple[Float[Array, "d d"], Float[Array, " d"]]:
     """The change of L, and of all centers with it. `information` is P.
+
+    `precision` is that of a shift of all centers: P, plus any ridge.
 
     Only the plain step, without `newton`, has a derivative: that of the gradient, which is 0 at
     the solution and so is all that counts there.
@@ -155,10 +163,11 @@ def move_factor(
     scatter = scores.read(_scatter)[1]
     gradient = matmul(scatter - information, factor)
     factor, scores, information, scatter = lax.stop_gradient((factor, scores, information, scatter))
+    precision = lax.stop_gradient(precision)
     kept = frame.varies[:, None] & frame.varies[None]
     below = jnp.where(kept, (3 * information + scatter) / 2, 0)
     gap = jnp.where(kept, scatter - information, 0)
-    root, center_root = _inverse_root(jnp.stack([below, information]))
+    root, center_root = _inverse_root(jnp.stack([below, precision]))
     vectors, turns = (part[0] for part in spectrum(matmul(root.T, matmul(gap, root))[None]))
     inverse = matmul(root, root.T)
 

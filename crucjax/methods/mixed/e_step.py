@@ -77,6 +77,6 @@ def _tally(
     return Groups(sums, memberships.T, expected_errors(rows, belief)), Tally(
         sizes=matmul(memberships, (rows.count != 0).astype(size.dtype)),
         log_likelihood=belief.log_likelihood,
-        magnitude=size.sum(),
+        magnitude=jnp.where(rows.count != 0, size, 0).sum(),
         blur=dot(rows.rank, marginal.conditioning**2),
     )

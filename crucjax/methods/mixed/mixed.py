@@ -71,6 +71,7 @@ def mixed(
     refine: bool = True,
     init: Float[ArrayLike, "K d"] | None = None,
     common: Sequence[int] = (),
+    ridge: ArrayLike = 0.0,
     tol: ArrayLike | None = None,
     max_steps: int = 2000,
 ) -> MixedFit:
@@ -90,12 +91,13 @@ def mixed(
             the groups' total covariance, of its widest axes alone, and of the best Σ so far.
         init: Centers to start from. There is then one start.
         common: The columns whose coefficients are the same in all groups.
+        ridge: Adds `ridge·‖μ_k‖²` to the squared error for each center, as in `em`.
         tol: Stop when a step is this small, in units of a group's standard errors. By default
             1e-9, or 1e-5 in float32.
         max_steps: The most steps from any one start.
     """
     plan = make_plan(
-        key, stats, n_clusters, n_starts, refine, init, "greedy", tol, max_steps, common
+        key, stats, n_clusters, n_starts, refine, init, "greedy", tol, max_steps, common, ridge
     )
     form = Covariance[checks.option("covariance", covariance, _FORMS).upper()]
     group_noise = checks.option("noise", noise, ("shared", "group")) == "group"
@@ -105,7 +107,7 @@ def mixed(
 @program()
 def run_mixed(stats: Stats, plan: Plan, variant: Variant) -> MixedFit:
     """`mixed`, with its arguments checked."""
-    problem = step.prepare(stats, plan.common)
+    problem = step.prepare(stats, plan.common, plan.penalties(stats.n_features))
     run, start_objectives = _fit(*lax.stop_gradient((stats, problem, plan, variant)))
     status = run.status(plan.stop)
     state = run.state.state.in_order()
@@ -123,13 +125,14 @@ def run_mixed(stats: Stats, plan: Plan, variant: Variant) -> MixedFit:
         centers=jnp.where(state.mixture.alive[:, None], population.centers, 0),
         labels=labels,
         _common=plan.common,
+        ridge=plan.ridge,
         responsibilities=memberships,
         proportions=population.proportions,
         noise_var=population.noise_var,
         log_likelihood=log_likelihood,
         start_objectives=-start_objectives,
         covariance=population.covariance,
-        group_noise_var=population.noise_var * jnp.exp(state.log_ratios),
+        group_noise_var=population.noise_var * jnp.exp(state.log_ratios(problem)),
         noise_dispersion=population.noise_dispersion,
         _model=population,
         **criteria(log_likelihood, n_parameters, memberships.T, problem.data.present),
@@ -155,7 +158,7 @@ def _fit(
     if plan.init is not None or plan.n_clusters == 1 or not is_many(stats.n_groups):
         return _search(stats, problem, plan, variant)
     few = sample(plan.key, stats, problem.data.offsets / problem.data.spread, problem.data.present)
-    smaller = step.prepare(few, plan.common)
+    smaller = step.prepare(few, plan.common, problem.data.penalties)
     run, objectives = _search(few, smaller, plan.loosened(), variant)
     first = step.start_from_sample(problem, variant, run.state.state.population(smaller, variant))
     return step.descend(problem, variant, unscored(first), plan.stop), objectives
@@ -177,7 +180,7 @@ def _search(
     def from_init(source: State, _: Array) -> State:
         assert plan.init is not None
         model, shares = source.population(problem, variant), active / active.sum()
-        variances = model.noise_var * jnp.exp(source.log_ratios)
+        variances = model.noise_var * jnp.exp(source.log_ratios(problem))
         given = dataclasses.replace(model, centers=plan.init, proportions=shares)
         labels = believe(problem.rows, given, variances).memberships.argmax(0)
         u = wide_axes.deviations(problem, model, variances)
@@ -186,16 +189,18 @@ def _search(
 
     def from_em(source: State, turn: Array) -> State:
         model = source.population(problem, variant)
-        factor, variances = model.factor, model.noise_var * jnp.exp(source.log_ratios)
+        factor, variances = model.factor, model.noise_var * jnp.exp(source.log_ratios(problem))
         if plan.refine:
             u = wide_axes.deviations(problem, model, variances)
             factor = jnp.where(turn == 3, wide_axes.wide_part(problem, factor, u), factor)
         seen = integrate(problem.rows, factor, variances).sums(identity_like(factor))
-        seen = select(turn == min(2, n_trials - 1), subtract(stats, origin), seen)
-        data = pack(seen, plan.common)
+        as_rows = turn == min(2, n_trials - 1)
+        seen = select(as_rows, subtract(stats, origin), seen)
+        penalties = problem.data.penalties / jnp.where(as_rows, 1, model.noise_var)
+        data = pack(seen, plan.common, penalties)
         rough = dataclasses.replace(plan, key=jax.random.fold_in(plan.key, turn), stop=loose)
         found = search(descend_em, data, rough)[0].state.state
-        shares = (found.proportions + active / stats.n_groups) / (1 + active.sum() / stats.n_groups)
+        shares = (found.proportions + active / data.n_present) / (1 + active.sum() / data.n_present)
         state = step.start(problem, variant, origin[None] + found.centers(data), shares)
         if not plan.refine:
             return state

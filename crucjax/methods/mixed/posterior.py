@@ -150,6 +150,14 @@ def pool(rows: Reduced, sums: Stats, memberships: Float[Array, "K M"], basis: Ba
     return keep_columns(Stats(gram.reshape(-1, *sums.gram.shape[1:]), *rest), has_column)
 
 
+def with_prior(clusters: Stats, precisions: Array, origin: Array, basis: Basis) -> Stats:
+    """The clusters' sums, with a prior of these precisions that each center is 0."""
+    weighted = basis.matrix.T * precisions[None]
+    gram, pull = matmul(weighted, basis.matrix), matvec(weighted, origin)
+    energy = clusters.energy + dot(precisions * origin, origin)
+    return Stats(clusters.gram + gram[None], clusters.moment - pull[None], energy, clusters.count)
+
+
 def infer(rows: Reduced, population: Population, n_rounds: int) -> Belief:
     """The E-step for groups whose noise variances are not known yet: alternate to find them."""
 

@@ -47,7 +47,9 @@ def reduce(stats: Stats, origin: Float[Array, " d"]) -> Reduced:
     # out from it, to drop the small ones would bias the noise.
     real = (rss.sum() > rounding.sum()) & (stats.count > rank)
     rss = jnp.where(rss <= jnp.where(real, 0, rounding), 0, rss)
-    typical_norms = feature_norms(stats) / stats.n_groups**0.5
+    typical_norms = (
+        feature_norms(stats) / jnp.maximum((stats.count != 0).sum(dtype=rss.dtype), 1) ** 0.5
+    )
     return Reduced(root, target, rss, stats.count, rank, has_column, origin, typical_norms)
 
 

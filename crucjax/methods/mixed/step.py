@@ -29,7 +29,7 @@ from crucjax.methods.mixed.covariance import (
     square_factor,
 )
 from crucjax.methods.mixed.e_step import outcome, tally
-from crucjax.methods.mixed.posterior import group_variances, pool
+from crucjax.methods.mixed.posterior import group_variances, pool, with_prior
 from crucjax.methods.mixed.sqrt_stats import Reduced, reduce
 from crucjax.methods.mixture.criteria import Dimensions
 from crucjax.methods.mixture.excess_error import Packed, pack
@@ -73,9 +73,9 @@ class Problem:
     own_noise_var: Float[Array, ""]  # from the groups' own fits
 
 
-def prepare(stats: Stats, common: Columns) -> Problem:
+def prepare(stats: Stats, common: Columns, penalties: Array | None = None) -> Problem:
     """All that no step changes."""
-    data, whole = pack(stats, common), total(stats)
+    data, whole = pack(stats, common, penalties), total(stats)
     rows = reduce(stats, data.origin)
     varies = ~column_mask(common, stats.n_features) & rows.has_column.any(0)
     null, varying_null = least_squares(join(whole, keep_columns(whole, varies[None]))).null
@@ -119,15 +119,15 @@ class State:
             noise_dispersion=jnp.where(variant.group_noise, problem.noise_dispersion, 0),
         )
 
-    @property
-    def log_ratios(self) -> Float[Array, " M"]:
+    def log_ratios(self, problem: Problem) -> Float[Array, " M"]:
         """The logarithm of each group's noise variance over the common one."""
-        return 2 * len(self.noise_offsets) ** 0.5 * self.noise_offsets
+        return 2 / problem.frame.chance * self.noise_offsets
 
     def outcome(self, problem: Problem, variant: Variant) -> tuple[Array, Array, Array]:
         """The posterior means, (M, d); the memberships, (M, K); and the log-likelihood."""
         population = self.population(problem, variant)
-        coef, memberships, log_likelihood = outcome(problem.rows, population, self.log_ratios)
+        log_ratios = self.log_ratios(problem)
+        coef, memberships, log_likelihood = outcome(problem.rows, population, log_ratios)
         return coef - matmul(coef, problem.null), memberships, log_likelihood
 
     def with_factor(self, problem: Problem, variant: Variant, factor: Array) -> "State":
@@ -178,7 +178,7 @@ def _start(
 def descend(
     problem: Problem, variant: Variant, run: Run[Point[State]], stop: Stopping
 ) -> Run[Point[State]]:
-    """Accelerated steps from `run`. The objective is minus the log-likelihood."""
+    """Accelerated steps from `run`. The objective is minus the penalized log-likelihood."""
     step = functools.partial(_step, problem, variant, newton=True)
     return squarem.descend(step, run, stop, may_overshoot=True)
 
@@ -193,22 +193,26 @@ def _step(
 ) -> tuple[Point[State], Array]:
     data, rows, old = problem.data, problem.rows, state.population(problem, variant)
     frame, form, basis = problem.frame, variant.covariance, basis_for(rows, old)
-    groups, whole = tally(rows, old, state.log_ratios, basis)
+    log_ratios = state.log_ratios(problem)
+    groups, whole = tally(rows, old, log_ratios, basis)
     sums, errors = groups.sums, groups.errors
     clusters = pool(rows, sums, groups.memberships.T, basis)
+    information, alive = clusters.gram.sum(0), state.mixture.alive
+    clusters = with_prior(clusters, data.penalties / old.noise_var, rows.origin, basis)
     shifts = joint_least_squares(clusters, data.common)
+    precision = jnp.where(alive[:, None, None], clusters.gram, 0).sum(0)
 
-    rounding, information = eps(sums.dtype), clusters.gram.sum(0)
+    rounding, penalty = eps(sums.dtype), data.penalty(old.centers)
     jitter = data.jitter / old.noise_var + (4 * rounding) ** 2 * whole.blur
     scores = Scores(sums.gram, sums.moment, shifts.coef, groups.memberships, jitter)
     before = matmul(basis.inverse, old.factor)
-    turned, follow = move_factor(frame, form, before, scores, information, newton)
+    turned, follow = move_factor(frame, form, before, scores, information, precision, newton)
     factor = frame.restrict(form, old.factor + matmul(basis.matrix, turned))
 
-    noise_var = _noise_var(problem, old, errors)
+    noise_var = _noise_var(problem, old, errors, penalty)
     variances = group_variances(dataclasses.replace(old, noise_var=noise_var), errors, rows.count)
 
-    centers = basis.coefficients(shifts.coef + follow[None])
+    centers = basis.coefficients(shifts.coef + jnp.where(alive[:, None], follow[None], 0))
     centers = rows.origin[None] + jnp.where(
         frame.varies[None], matmul(centers, frame.span), centers
     )
@@ -217,7 +221,7 @@ def _step(
     following = State(
         Mixture(centers * data.units[None], sizes / sizes.sum(), noise),
         factor * data.units[:, None],
-        jnp.log(variances / noise_var) / (2 * len(errors) ** 0.5),
+        jnp.log(variances / noise_var) * frame.chance / 2,
     )
 
     # The step's squared length in standard errors, less what rounding can cause, for each
@@ -225,18 +229,19 @@ def _step(
     moved = basis.coordinates(centers - old.centers)
     length = dot(moved, matvec(clusters.gram, moved)).sum()
     length += _squared_step(problem, information, before, before + turned)
-    length += dot(rows.count, (jnp.log(variances / old.noise_var) - state.log_ratios) ** 2) / 2
+    length += dot(rows.count, (jnp.log(variances / old.noise_var) - log_ratios) ** 2) / 2
     length -= jitter + shifts.jitter(clusters)
     change = jnp.sqrt(jnp.maximum(length, 0) / jnp.maximum(rows.rank.sum(), 1))
-    point = Point(following, -whole.log_likelihood, 2 * rounding * whole.magnitude, shifts.status)
+    objective = penalty / (2 * old.noise_var) - whole.log_likelihood
+    point = Point(following, objective, 2 * rounding * whole.magnitude, shifts.status)
     return point, change
 
 
-def _noise_var(problem: Problem, old: Population, errors: Float[Array, " M"]) -> Float[Array, ""]:
+def _noise_var(problem: Problem, old: Population, errors: Array, penalty: Array) -> Array:
     """The common variance: a mean in which a group with a variance of its own counts for less."""
     data, rows = problem.data, problem.rows
     weights = 1 / (1 + old.noise_dispersion * errors / old.noise_var)
-    noise_var = ratio(dot(weights, errors), dot(weights, rows.count))
+    noise_var = ratio(dot(weights, errors) + penalty, dot(weights, rows.count))
     # A few groups with no noise at all would otherwise drag it to 0.
     least = jnp.where(old.noise_dispersion > 0, problem.own_noise_var / 4, 0)
     explained = jnp.where(rows.freedom.any(), 0, (old.covariance * problem.gram).sum())

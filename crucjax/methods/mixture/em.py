@@ -46,6 +46,8 @@ class EMFit(ClusteredFit):
         aic: `−2·log_likelihood + 2·n_parameters`. For all three criteria, lower is better.
         bic: `−2·log_likelihood + n_parameters·log M`, where M counts the groups with rows.
         icl: `bic`, plus twice the entropy of the responsibilities.
+        ridge: As given. Its penalty counts in `noise_var` and `start_objectives`, but not in
+            `log_likelihood` or the criteria.
     """
 
     responsibilities: Float[Array, "M K"]
@@ -57,6 +59,7 @@ class EMFit(ClusteredFit):
     aic: Float[Array, ""]
     bic: Float[Array, ""]
     icl: Float[Array, ""]
+    ridge: Float[Array, ""]
 
     def _population(self, stats: Stats) -> Population:
         return Population.of_copies(self.centers, self.proportions, self.noise_var)
@@ -72,6 +75,7 @@ def em(
     init: Float[ArrayLike, "K d"] | None = None,
     seeding: str = "greedy",
     common: Sequence[int] = (),
+    ridge: ArrayLike = 0.0,
     tol: ArrayLike | None = None,
     max_steps: int = 2000,
 ) -> EMFit:
@@ -91,11 +95,13 @@ def em(
         seeding: "greedy" for k-means++ on excess squared error, or "random" for the estimates of
             groups drawn uniformly.
         common: The columns whose coefficients are the same in all clusters.
+        ridge: Adds `ridge·‖h_k‖²` to the squared error for each center, and for a common
+            coefficient once. One cluster then gives `collective` with that ridge.
         tol: Stop at this relative change of the centers. By default 1e-9, or 1e-5 in float32.
         max_steps: The most steps from any one start or move.
     """
     plan = make_plan(
-        key, stats, n_clusters, n_starts, refine, init, seeding, tol, max_steps, common
+        key, stats, n_clusters, n_starts, refine, init, seeding, tol, max_steps, common, ridge
     )
     return run_em(stats, plan)
 
@@ -103,7 +109,7 @@ def em(
 @program()
 def run_em(stats: Stats, plan: Plan) -> EMFit:
     """`em`, with its arguments checked."""
-    data = pack(stats, plan.common)
+    data = pack(stats, plan.common, plan.penalties(stats.n_features))
     run, start_objectives = search(descend_em, data, plan)
     status = run.status(plan.stop)
     state = fixed_point(_update, data, run.state.state, status == 0, plan.stop)
@@ -111,6 +117,8 @@ def run_em(stats: Stats, plan: Plan) -> EMFit:
     responsibilities, objective = _expect(data, state)
     labels = responsibilities.argmax(0).astype(jnp.int32)
     constant = data.count / 2 * jnp.log(2 * jnp.pi * data.spread / data.count)
+    penalty = data.penalty(state.centers(data)) / (2 * state.noise_var(data))
+    log_likelihood = penalty - objective - constant
     n_parameters = data.dimensions.of(state.alive.sum())
     return EMFit(
         coef=matmul(responsibilities.T, state.centers(data)),
@@ -119,22 +127,24 @@ def run_em(stats: Stats, plan: Plan) -> EMFit:
         centers=state.centers(data),
         labels=labels,
         _common=plan.common,
+        ridge=plan.ridge,
         responsibilities=responsibilities.T,
         proportions=state.proportions,
         noise_var=state.noise_var(data),
-        log_likelihood=-objective - constant,
+        log_likelihood=log_likelihood,
         start_objectives=jax.lax.stop_gradient(-start_objectives - constant),
-        **criteria(-objective - constant, n_parameters, responsibilities, data.present),
+        **criteria(log_likelihood, n_parameters, responsibilities, data.present),
     )
 
 
 def _expect(data: Packed, state: Mixture) -> tuple[Float[Array, "K M"], Float[Array, ""]]:
-    """The responsibilities, and minus the log-likelihood up to a constant."""
+    """The responsibilities, and minus the penalized log-likelihood up to a constant."""
     noise_var = state.noise_var(data)
     scores = -data.excess(state.centers(data)) / (2 * noise_var)
     responsibilities, evidence = posterior(state.proportions, scores)
     normalizer = data.count / 2 * jnp.log(noise_var * data.count / data.spread)
-    return responsibilities, normalizer + data.rss / (2 * noise_var) - evidence.sum()
+    error = data.rss + data.penalty(state.centers(data))
+    return responsibilities, normalizer + error / (2 * noise_var) - evidence.sum()
 
 
 def _step(data: Packed, state: Mixture) -> tuple[Point[Mixture], Array]:

@@ -9,10 +9,18 @@ from jaxtyping import Array, Bool, Float
 
 from crucjax.core.stats import Stats, feature_norms, total
 from crucjax.jaxutil.arrays import diagonal, dot, eps, matmul, matvec
-from crucjax.jaxutil.pytrees import record
+from crucjax.jaxutil.batching import in_parts_if_huge
+from crucjax.jaxutil.pytrees import join, record
 from crucjax.linalg.lstsq import least_squares, nearly_least_squares
 from crucjax.linalg.packed import fold, unfold
-from crucjax.linalg.partial_out import Columns, Joint, joint_least_squares, rounding_scale, subtract
+from crucjax.linalg.partial_out import (
+    Columns,
+    Joint,
+    column_mask,
+    joint_least_squares,
+    rounding_scale,
+    subtract,
+)
 from crucjax.methods.mixture.criteria import Dimensions, dimensions, rank_problems
 
 
@@ -29,6 +37,7 @@ class Packed:
     present: Bool[Array, " M"]  # which groups have rows
     own: Float[Array, "M d"]  # each group's own estimate; near `origin` in what it leaves open
     origin: Float[Array, " d"]
+    penalties: Float[Array, " d"]  # the ridge, on each coefficient of each center
     gram: Float[Array, "d d"]  # of all rows, with no gradient
     units: Float[Array, " d"]  # makes coefficients dimensionless
     rss: Float[Array, ""]  # summed over groups, like the rest
@@ -54,6 +63,15 @@ class Packed:
         """The excess of `origin`. A program that needs no other excess never builds `table`."""
         return self.table[-len(self.origin) - 3]
 
+    @property
+    def n_present(self) -> Float[Array, ""]:
+        """The number of groups with rows, or 1 if there is none."""
+        return jnp.maximum(self.present.sum(dtype=self.count.dtype), 1)
+
+    def penalty(self, centers: Float[Array, "K d"]) -> Float[Array, ""]:
+        """What the ridge adds to the squared error."""
+        return (self.penalties[None] * centers * centers).sum()
+
     def terms(self, centers: Float[Array, "K d"]) -> Float[Array, "K sums"]:
         """What to multiply a group's sums by, for its excess error under each center."""
         shift = centers - self.origin[None]
@@ -68,9 +86,12 @@ class Packed:
         return matmul(self.terms(centers), self.table)
 
     def pool(self, weights: Float[Array, "K M"]) -> Float[Array, "K sums"]:
-        """Weighted totals of the groups' sums."""
+        """Weighted totals of the groups' sums, plus those of a group whose error is the penalty."""
+        pull = self.penalties * self.origin
+        ridge = fold(jnp.diag(self.penalties)[None])[0], -pull, dot(pull, self.origin)[None]
+        ridge_sums = jnp.pad(jnp.concatenate(ridge), (0, len(pull) + 2))
         # Without the barrier XLA folds the transpose into the matmul, and halves its speed.
-        return matmul(self.table, lax.optimization_barrier(weights.T)).T
+        return matmul(self.table, lax.optimization_barrier(weights.T)).T + ridge_sums[None]
 
     def unpack(self, rows: Float[Array, "K sums"]) -> Stats:
         """The statistics in groups' sums, or in totals of them."""
@@ -86,18 +107,20 @@ class Packed:
         return jnp.sqrt(jnp.maximum(moved - self.jitter, 0) / jnp.maximum(size, self.floor))
 
 
-def pack(stats: Stats, common: Columns) -> Packed:
+def pack(stats: Stats, common: Columns, penalties: Float[Array, " d"] | None = None) -> Packed:
     """Lay `stats` out. The errors that come of it do not depend on the origin or the offsets."""
     fixed, rounding = lax.stop_gradient(stats), eps(stats.dtype)
-    overall = rank_problems(total(fixed), common)
+    penalties = jnp.zeros(stats.n_features, stats.dtype) if penalties is None else penalties
+    whole, ridge = total(fixed), lax.stop_gradient(penalties)
+    overall = join(rank_problems(whole, common), _with_ridge(whole, ridge))
     estimates = least_squares(overall)
-    origin, counts = estimates.coef[-1], dimensions(estimates.rank)
+    origin, counts = estimates.coef[-1], dimensions(estimates.rank[:-1])
 
     shifted = subtract(stats, origin)
     moment, errors = shifted.moment, shifted.energy
     sizes = rounding_scale(fixed, origin)
     most = jnp.maximum(errors, 0) + 8 * rounding * sizes
-    shifts, gains = nearly_least_squares(*lax.stop_gradient((stats.gram, moment)))
+    shifts, gains = _own_fits(fixed.gram, lax.stop_gradient(moment), ridge)
     offset = lax.stop_gradient(jnp.clip(gains, 0, most))
     columns = [offset[:, None], stats.moment, stats.energy[:, None], stats.count[:, None]]
     table = jnp.concatenate([fold(stats.gram), moment, *columns], axis=1).T
@@ -108,13 +131,17 @@ def pack(stats: Stats, common: Columns) -> Packed:
     units = feature_norms(stats) / jnp.sqrt(spread)
     count = jnp.where(fixed.count.sum() == 0, 1, stats.count.sum())
     inflation = dot(diagonal(overall.gram[-1]), diagonal(estimates.inverse[-1]))
-    own = joint_least_squares(fixed, common).coef if common else origin[None] + shifts
+    own = origin[None] + shifts
+    if common:
+        apart = jnp.where(column_mask(common, len(ridge)), 0, ridge)
+        own = joint_least_squares(_with_ridge(fixed, apart), common).coef
     return Packed(
         table=table,
         present=stats.count != 0,
         own=own,
         origin=origin,
-        gram=overall.gram[-1],
+        penalties=penalties,
+        gram=whole.gram[0],
         units=units,
         rss=rss,
         spread=spread,
@@ -124,3 +151,23 @@ def pack(stats: Stats, common: Columns) -> Packed:
         dimensions=counts,
         common=common,
     )
+
+
+def _with_ridge(stats: Stats, penalties: Float[Array, " d"]) -> Stats:
+    return dataclasses.replace(stats, gram=stats.gram + jnp.diag(penalties)[None])
+
+
+def _own_fits(gram: Array, moment: Array, penalties: Array) -> tuple[Array, Float[Array, " M"]]:
+    """Each group's fit with the ridge, which makes a better seed, and its gain without it."""
+
+    def fit_block(gram: Array, moment: Array) -> tuple[Array, Array]:
+        # As turns of a loop, the two fits compile once, and with no ridge the second is skipped.
+        def fit(turn: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+            ridge = jnp.diag(jnp.where(turn == 0, 0, penalties))
+            coef, gains = nearly_least_squares(gram + ridge[None], moment)
+            return coef, jnp.where(turn == 0, gains, found[1])
+
+        blank = jnp.zeros_like(moment), jnp.zeros_like(moment[:, 0])
+        return lax.fori_loop(0, jnp.where(penalties.any(), 2, 1), fit, blank)
+
+    return in_parts_if_huge(fit_block, gram, moment)

@@ -39,10 +39,12 @@ class KMeansFit(ClusteredFit):
     Attributes:
         sse: The squared error of all rows.
         start_objectives: The squared error that each start reached, or at which it was cut short.
+        ridge: As given. Its penalty counts in `start_objectives`, but not in `sse`.
     """
 
     sse: Float[Array, ""]
     start_objectives: Float[Array, " starts"]
+    ridge: Float[Array, ""]
 
     def _population(self, stats: Stats) -> Population:
         shares = jnp.zeros_like(self.centers[:, 0]).at[self.labels].add(shares_of_groups(stats))
@@ -59,6 +61,7 @@ def kmeans(
     init: Float[ArrayLike, "K d"] | None = None,
     seeding: str = "greedy",
     common: Sequence[int] = (),
+    ridge: ArrayLike = 0.0,
     tol: ArrayLike | None = None,
     max_steps: int = 2000,
 ) -> KMeansFit:
@@ -69,7 +72,7 @@ def kmeans(
     Gradients hold the labels fixed.
     """
     plan = make_plan(
-        key, stats, n_clusters, n_starts, refine, init, seeding, tol, max_steps, common
+        key, stats, n_clusters, n_starts, refine, init, seeding, tol, max_steps, common, ridge
     )
     return run_kmeans(stats, plan)
 
@@ -77,7 +80,7 @@ def kmeans(
 @program()
 def run_kmeans(stats: Stats, plan: Plan) -> KMeansFit:
     """`kmeans`, with its arguments checked."""
-    data = pack(stats, plan.common)
+    data = pack(stats, plan.common, plan.penalties(stats.n_features))
     run, start_objectives = search(functools.partial(_descend, plan), data, plan, persistent=True)
     state = run.state.state
 
@@ -86,6 +89,7 @@ def run_kmeans(stats: Stats, plan: Plan) -> KMeansFit:
     pooled = data.pool(jax.nn.one_hot(labels, plan.n_clusters, dtype=stats.dtype, axis=0))
     solution = joint_least_squares(data.unpack(pooled), plan.common)
     status = cluster_status(data, state, labels, plan.n_active)
+    excess = dot(data.terms(solution.coef), pooled).sum() - data.penalty(solution.coef)
     return KMeansFit(
         coef=solution.coef[labels],
         status=worst(run.status(plan.stop), solution.status, status),
@@ -93,7 +97,8 @@ def run_kmeans(stats: Stats, plan: Plan) -> KMeansFit:
         centers=solution.coef,
         labels=labels,
         _common=plan.common,
-        sse=at_least(data.rss + dot(data.terms(solution.coef), pooled).sum(), 0),
+        ridge=plan.ridge,
+        sse=at_least(data.rss + excess, 0),
         start_objectives=lax.stop_gradient(
             data.spread * jnp.exp(2 * start_objectives / data.count)
         ),

@@ -20,6 +20,7 @@ from crucjax.jaxutil import checks
 from crucjax.jaxutil.pytrees import record, select
 from crucjax.linalg.partial_out import Columns, check_columns
 from crucjax.methods.mixture.excess_error import Packed
+from crucjax.methods.mixture.penalty import penalties
 from crucjax.methods.mixture.seeding import CANDIDATES, place, seed
 from crucjax.methods.mixture.state import Mixture, in_order, merge_twins, mixture
 
@@ -40,6 +41,7 @@ class Plan:
     n_active: Int[Array, ""]
     init: Float[Array, "K d"] | None
     stop: Stopping
+    ridge: Float[Array, ""]
     n_clusters: int = dataclasses.field(metadata={"static": True})
     n_starts: int = dataclasses.field(metadata={"static": True})
     refine: bool = dataclasses.field(metadata={"static": True})
@@ -47,6 +49,10 @@ class Plan:
     common: Columns = dataclasses.field(metadata={"static": True})
     # Moves in a row that may fail before the search ends.
     patience: int = dataclasses.field(default=4, metadata={"static": True})
+
+    def penalties(self, size: int) -> Float[Array, " d"]:
+        """The ridge on each of a center's `size` coefficients."""
+        return penalties(self.ridge, self.common, self.n_clusters, size)
 
     def loosened(self) -> "Plan":
         """The same plan, at the tolerance at which fits are compared."""
@@ -65,6 +71,7 @@ def make_plan(
     tol: Any,
     max_steps: Any,
     common: Any,
+    ridge: Any = 0.0,
 ) -> Plan:
     """The arguments of a clustering method, checked."""
     key = checks.key(key)
@@ -79,7 +86,10 @@ def make_plan(
     stop = stopping(tol, max_steps, stats.dtype)
     n_active = checks.array("n_clusters", n_clusters).astype(jnp.int32)
     common = check_columns("common", common, stats.n_features)
-    return Plan(key, n_active, init, stop, n_clusters, n_starts, bool(refine), greedy, common)
+    ridge = checks.setting("ridge", ridge, stats.dtype)
+    return Plan(
+        key, n_active, init, stop, ridge, n_clusters, n_starts, bool(refine), greedy, common
+    )
 
 
 @record

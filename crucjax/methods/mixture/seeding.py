@@ -43,9 +43,12 @@ def place(
     lowers the total most. Otherwise draw one, uniformly from those that no center fits yet.
     """
     weighted = greedy & jnp.isfinite(excess[0])  # the first center is drawn uniformly
-    unfit = data.present & (excess > data.floor / len(excess))
+    unfit = data.present & (excess > data.floor / data.n_present)
     odds = jnp.where(unfit, jnp.where(weighted, excess, 1), 0)
-    candidates = data.own[_draw(odds, draws if greedy else draws[:1], n_shards(data.own))]
+    picks = _draw(odds, draws if greedy else draws[:1], n_shards(data.own))
+    # Where no group has any odds, the last with rows is taken, whatever empty ones follow it.
+    last = jnp.where(data.present, jnp.arange(len(odds), dtype=picks.dtype), 0).max()
+    candidates = data.own[jnp.minimum(picks, last)]
     outcomes = jnp.minimum(excess[None], data.excess(candidates))
     best = jnp.where(weighted, outcomes.sum(1).argmin(), 0)
     return candidates[best], outcomes[best]
@@ -56,5 +59,4 @@ def _draw(odds: Float[Array, " M"], draws: Float[Array, " n"], n_parts: int) -> 
     running = odds.reshape(n_parts, -1).cumsum(1)
     ends = running[:, -1].cumsum()
     running = (running + jnp.pad(ends[:-1], (1, 0))[:, None]).ravel()
-    picks = (running[None] <= (draws * ends[-1])[:, None]).sum(1, dtype=jnp.int32)
-    return jnp.minimum(picks, len(odds) - 1)
+    return (running[None] <= (draws * ends[-1])[:, None]).sum(1, dtype=jnp.int32)
