@@ -10,6 +10,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
+from crucjax.jaxutil import loops
 from crucjax.jaxutil.pytrees import add, put
 from crucjax.jaxutil.sharding import n_shards, on_each_device
 
@@ -95,7 +96,7 @@ def map_blocks(function: Callable[..., T], block_size: int, *args: Any) -> T:
         start = jnp.minimum(block * size, length - size)
         return _write(out, apply(start), start)
 
-    return lax.fori_loop(0, n_blocks, fill, _blank(jax.eval_shape(apply, 0), length))
+    return loops.fori_loop(0, n_blocks, fill, _blank(jax.eval_shape(apply, 0), length))
 
 
 def in_parts_if_huge(function: Callable[..., T], *args: Any) -> T:
@@ -143,7 +144,7 @@ def sum_parts_if_huge(
         )
         results, sums = jax.eval_shape(apply, last)
         blank = _blank(results, length), jax.tree.map(jnp.zeros_like, sums)
-        results, sums = lax.fori_loop(jnp.int32(0), last // size + 1, add_part, blank)
+        results, sums = loops.fori_loop(jnp.int32(0), last // size + 1, add_part, blank)
         return results if filled is None else jax.tree.map(extend, results), sums
 
     return shortcut(in_parts, lambda *given: function(*given[:2]))(shared, groups, filled)
@@ -180,14 +181,14 @@ def redo(needed: Array, function: Callable[[Array], T], results: T) -> T:
         index = jnp.argmax(pending)
         return pending.at[index].set(False), put(results, index, function(index))
 
-    return lax.while_loop(lambda carry: carry[0].any(), next_item, (needed, results))[1]
+    return loops.while_loop(lambda carry: carry[0].any(), next_item, (needed, results))[1]
 
 
 def apart(function: Callable[..., T], *args: Any) -> T:
     """`function(*args)`, in a branch of its own, so that XLA fuses nothing else with it."""
     function = jax.jit(function)  # traced once for its shapes and for the branch
     shapes = jax.eval_shape(function, *args)
-    return lax.cond(
+    return loops.cond(
         lax.optimization_barrier(True),
         lambda: function(*args),
         lambda: jax.tree.map(jnp.zeros_like, shapes),
@@ -199,7 +200,7 @@ def when(condition: Array, function: Callable[[T], T], value: T) -> T:
 
     Under `vmap`, `lax.cond` always runs both branches; this loop runs only if some lane needs it.
     """
-    return lax.while_loop(
+    return loops.while_loop(
         lambda carry: carry[0],
         lambda carry: (jnp.zeros_like(carry[0]), function(carry[1])),
         (condition, value),

@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 import jax
 
 from crucjax.jaxutil.checks import is_traced
-from crucjax.jaxutil.sharding import check_processes_agree, with_any_mesh
+from crucjax.jaxutil.sharding import check_processes_agree, sent_explicitly, with_any_mesh
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -37,7 +37,7 @@ def program(*static: str) -> Callable[[F], F]:
                 return nested(*args, **named)
             check_processes_agree(leaves)
             size = max(getattr(leaf, "size", 0) for leaf in leaves)
-            return quick_jit(nested, static, size)(*args, **named)
+            return quick_jit(nested, static, size)(*sent_explicitly(args), **named)
 
         return cast(F, call)
 
