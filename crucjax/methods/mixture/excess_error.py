@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from crucjax.core.stats import Stats, feature_norms, total
+from crucjax.jaxutil import loops
 from crucjax.jaxutil.arrays import diagonal, dot, eps, matmul, matvec
 from crucjax.jaxutil.batching import in_parts_if_huge
 from crucjax.jaxutil.pytrees import join, record
@@ -168,6 +169,6 @@ def _own_fits(gram: Array, moment: Array, penalties: Array) -> tuple[Array, Floa
             return coef, jnp.where(turn == 0, gains, found[1])
 
         blank = jnp.zeros_like(moment), jnp.zeros_like(moment[:, 0])
-        return lax.fori_loop(0, jnp.where(penalties.any(), 2, 1), fit, blank)
+        return loops.fori_loop(0, jnp.where(penalties.any(), 2, 1), fit, blank)
 
     return in_parts_if_huge(fit_block, gram, moment)

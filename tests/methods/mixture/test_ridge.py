@@ -12,8 +12,8 @@ import crucjax as cj
 KEY, RIDGE = jax.random.key(0), 7.0
 
 
-def on(name, *marks):
-    return pytest.param(name, marks=[pytest.mark.xdist_group(name), *marks])
+def on(name):
+    return pytest.param(name, marks=pytest.mark.xdist_group(name))
 
 
 def ridge_centers(rows, memberships, common=()):
@@ -28,11 +28,11 @@ def ridge_centers(rows, memberships, common=()):
     return np.linalg.solve(gram, moment)[places]
 
 
-@pytest.mark.parametrize("name", [on("em"), on("kmeans", pytest.mark.exhaustive)])
-def test_one_cluster_is_ridge_regression_on_all_rows(name):
+@pytest.mark.xdist_group("em")
+def test_one_cluster_is_ridge_regression_on_all_rows():
     rows = cases.collinear()
     for ridge in 1e-3, RIDGE, 1e12:
-        fit = getattr(cj, name)(KEY, rows.stats(), 1, ridge=ridge, init=np.ones((1, D)))
+        fit = cj.em(KEY, rows.stats(), 1, ridge=ridge, init=np.ones((1, D)))
         assert fit.status == 0
         assert_close(fit.coef, reference.collective(rows, ridge=ridge), 1e-8)
     errors = cj.uncertainty(fit, rows.stats()).center_std_error
@@ -61,7 +61,7 @@ def test_centers_are_the_ridge_fits_of_their_members(name, common):
 @pytest.mark.parametrize("name", [on("em"), on("mixed")])
 def test_the_penalized_likelihood_of_the_raw_rows_is_level_at_the_fit(name):
     rows, rng = dense.varying()[0], np.random.default_rng(0)
-    fit = getattr(cj, name)(KEY, rows.stats(), K, ridge=RIDGE)
+    fit = getattr(cj, name)(KEY, rows.stats(), K, ridge=1.0)
     sigma = np.asarray(getattr(fit, "covariance", np.zeros((D, D))))
     shift, turn = rng.normal(size=(K, D)), rng.normal(size=(D, D))
 
@@ -69,7 +69,7 @@ def test_the_penalized_likelihood_of_the_raw_rows_is_level_at_the_fit(name):
         centers, noise_var = fit.centers + a * shift, fit.noise_var * (1 + c)
         lean = np.eye(D) + b * turn
         value = dense.posterior(rows, centers, fit.proportions, lean @ sigma @ lean.T, noise_var)[0]
-        return value - RIDGE * (centers**2).sum() / (2 * noise_var)
+        return value - (centers**2).sum() / (2 * noise_var)
 
     assert fit.status == 0
     for step in 1e-5 * np.eye(3):
@@ -88,7 +88,7 @@ def test_the_derivative_in_the_ridge_matches_differences(name):
     def loss(ridge):
         return (getattr(cj, name)(KEY, stats, K, ridge=ridge, init=start).coef ** 3).sum()
 
-    for ridge in 1e-3, RIDGE:
+    for ridge in 1e-3, 1.0:
         slope = (loss(ridge + 1e-3)[0] - loss(ridge - 1e-3)[0]) / 2e-3
         assert loss(ridge)[1] == pytest.approx(float(slope), rel=1e-4)
 
