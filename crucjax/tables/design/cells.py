@@ -1,35 +1,22 @@
-"""Cells as numbers, dates and labels. Each function gives null where a cell is not of its kind."""
+"""Cells as numbers and labels. Each function gives null where a cell is not of its kind."""
+
+import re
+from collections.abc import Mapping
 
 import polars as pl
 
 # Only these are missing in a column of words, where "None" or "-" may well be a category.
 _NO_WORD = ["", "na", "n/a", "#n/a", "nan", "null", "<na>", "\\n"]
-_NO_NUMBER = [
+_NO_CODE = [
     *_NO_WORD,
-    *("none", "nil", "missing", "nat", "-nan", "n.a.", "#na", "-", "--", "–", "—", ".", "..", "?"),
+    *("nat", "-nan", "n.a.", "#na", ".", "..", "?"),
     *("#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"),
+    # Stata and SAS have these too, to say why a value is missing.
+    *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_"),
 ]
+# Among the doses 1 and 2, one of these may be a third.
+_NO_NUMBER = [*_NO_CODE, "none", "nil", "missing", "-", "--", "–", "—"]
 CURRENCY = r"\p{Sc}"
-
-# The shape of each way to write a day, since strptime alone takes "24" for the year 24.
-_DAYS = {
-    "%Y-%m-%d": r"\d{4}-\d\d?-\d\d?",
-    "%Y/%m/%d": r"\d{4}/\d\d?/\d\d?",
-    "%Y.%m.%d": r"\d{4}\.\d\d?\.\d\d?",
-    "%Y-%m": r"\d{4}-\d\d",
-    **{
-        f"%{first}{mark}%{second}{mark}%{year}": rf"\d\d?[{mark}]\d\d?[{mark}]\d{{{digits}}}"
-        for year, digits in (("Y", 4), ("y", 2))
-        for mark in "/-."
-        for first, second in ("dm", "md")
-        if (first, mark) != ("m", ".")
-    },
-    "%d %B %Y": r"\d\d? [A-Za-z]+ \d{4}",
-    "%d-%b-%Y": r"\d\d?-[A-Za-z]{3}-\d{4}",
-    "%d-%b-%y": r"\d\d?-[A-Za-z]{3}-\d\d",
-    "%B %d, %Y": r"[A-Za-z]+ \d\d?, \d{4}",
-}
-_TIMES = ["", " %H:%M:%S%.f", " %H:%M", " %H:%M:%S%.f%#z", " %I:%M:%S %p", " %I:%M %p"]
 _MICROSECONDS_A_DAY = 86_400e6
 
 
@@ -43,8 +30,41 @@ def is_dated(cells: pl.Series) -> bool:
     return cells.dtype in (pl.Date, pl.Datetime)
 
 
-def _blank(cells: pl.Series, where: pl.Series) -> pl.Series:
+def is_single(cells: pl.Series) -> bool:
+    """Whether each cell is a single value, and not a list or an object."""
+    return not (cells.dtype.is_nested() or cells.dtype in (pl.Object, pl.Binary))
+
+
+def text_of(stored: bytes) -> str | None:
+    """Bytes as UTF-8 or else Windows-1252, unless they are no text, as those of a picture."""
+    stored = stored.rstrip(b"\0")
+    if re.search(rb"[\x00-\x08\x0e-\x1f]", stored):
+        return None
+    try:
+        return stored.decode()
+    except UnicodeDecodeError:
+        return stored.decode("cp1252", "backslashreplace")
+
+
+def decoded(cells: pl.Series) -> pl.Series:
+    """The cells, as text if they are its bytes."""
+    if cells.dtype != pl.Binary:
+        return cells
+    texts = [None if stored is None else text_of(stored) for stored in cells.to_list()]
+    text = pl.Series(cells.name, texts, dtype=pl.String)
+    return text if text.null_count() == cells.null_count() else cells
+
+
+def blank(cells: pl.Series, where: pl.Series) -> pl.Series:
+    """The cells, with null in some."""
     return pl.select(pl.when(~where).then(cells)).to_series()
+
+
+def replaced(text: pl.Series, changes: Mapping[str, str | None]) -> pl.Series:
+    """The text, with some values as others or as null."""
+    if not changes:
+        return text
+    return text.replace(list(changes), pl.Series(list(changes.values()), dtype=pl.String))
 
 
 def ids(cells: pl.Series) -> pl.Series:
@@ -56,7 +76,7 @@ def ids(cells: pl.Series) -> pl.Series:
     text = cells.cast(pl.String)
     if cells.dtype == pl.Datetime:
         return text.str.replace(r"\.0+$", "").str.strip_suffix(" 00:00:00")
-    return _blank(text.str.normalize("NFC"), text.str.strip_chars() == "")
+    return blank(text.str.normalize("NFC"), text.str.strip_chars() == "")
 
 
 def labels(cells: pl.Series, literal: bool) -> pl.Series:
@@ -64,7 +84,7 @@ def labels(cells: pl.Series, literal: bool) -> pl.Series:
     text = ids(cells).str.strip_chars()
     lower = text.str.to_lowercase()
     text = lower.zip_with(lower.is_in(["true", "false"]).fill_null(False), text)
-    return text if literal else _blank(text, lower.is_in(_NO_WORD))
+    return text if literal else blank(text, lower.is_in(_NO_WORD))
 
 
 def is_missing(cells: pl.Series) -> pl.Series:
@@ -73,6 +93,17 @@ def is_missing(cells: pl.Series) -> pl.Series:
         return cells.fill_nan(None).is_null() if cells.dtype.is_float() else cells.is_null()
     text = cells.cast(pl.String).str.strip_chars().str.to_lowercase()
     return text.is_in(_NO_NUMBER).fill_null(True)
+
+
+def is_no_code(text: pl.Series) -> pl.Series:
+    """Which cells stand for a missing value, if the others are numeric codes."""
+    return text.str.strip_chars().str.to_lowercase().is_in(_NO_CODE).fill_null(False)
+
+
+def truths(cells: pl.Series) -> pl.Series:
+    """The words true and false, as 1 and 0."""
+    text = cells.cast(pl.String).str.strip_chars().str.to_lowercase()
+    return text.replace_strict({"true": 1.0, "false": 0.0}, default=None, return_dtype=pl.Float64)
 
 
 def numbers(cells: pl.Series, decimal: str) -> pl.Series:
@@ -86,10 +117,10 @@ def numbers(cells: pl.Series, decimal: str) -> pl.Series:
     text = cells.cast(pl.String)
     plain = text
     if decimal == ",":
-        plain = _blank(text, text.str.contains(".", literal=True)).str.replace(",", ".")
+        plain = blank(text, text.str.contains(".", literal=True)).str.replace(",", ".")
     values = plain.cast(pl.Float64, strict=False)
     if values.null_count() > text.null_count():
-        rest = values.is_null().arg_true()
+        rest = (values.is_null() & text.str.contains(r"\d")).arg_true()
         values.scatter(rest, _formatted_numbers(text.gather(rest), decimal))
     return values.fill_nan(None)
 
@@ -104,35 +135,5 @@ def _formatted_numbers(text: pl.Series, decimal: str) -> pl.Series:
     between = "[, '’]" if decimal == "." else "[. '’]"
     whole = rf"(\d*|[1-9]\d{{0,2}}({between}\d{{3}})+)"
     valid = text.str.contains(rf"^[-+]?{whole}([{decimal}]\d*)?([eE][-+]?\d+)?$")
-    digits = _blank(text, ~valid).str.replace_all(between, "").str.replace(",", ".")
+    digits = blank(text, ~valid).str.replace_all(between, "").str.replace(",", ".")
     return digits.cast(pl.Float64, strict=False) / (1 + 99 * percent.cast(pl.Float64))
-
-
-def date_formats(text: pl.Series) -> list[str]:
-    """The formats that some of these cells have the shape of."""
-    text = text.filter(text.str.contains(r"\d[-/., ]"))
-    return [day for day in _DAYS if len(text) and _has_shape(text.str.strip_chars(), day).any()]
-
-
-def _has_shape(text: pl.Series, day: str) -> pl.Series:
-    return text.str.contains(rf"^{_DAYS[day]}([ T]\d\d?:\d\d.*)?$")
-
-
-def dates(cells: pl.Series, day: str | None) -> pl.Series:
-    """Cells as days since 1970 began, in UTC. Text is in the format `day`, and may add a time."""
-    if is_dated(cells):
-        return cells.dt.epoch("us") / _MICROSECONDS_A_DAY
-    values = pl.repeat(None, len(cells), dtype=pl.Float64, eager=True)
-    if day is None:
-        return values
-    text = ids(cells).str.strip_chars()
-    if day in _DAYS:
-        text = _blank(text, ~_has_shape(text, day)).str.replace(r"(\d)T(\d)", "$1 $2")
-    for time in _TIMES if day in _DAYS else [""]:
-        if values.null_count() > text.null_count():
-            try:
-                parsed = text.str.to_datetime(day + time, time_unit="us", strict=False)
-            except pl.exceptions.PolarsError as error:
-                raise ValueError(f"{day!r} is not a usable date format ({error}).") from None
-            values = values.fill_null(parsed.dt.epoch("us") / _MICROSECONDS_A_DAY)
-    return values

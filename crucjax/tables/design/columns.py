@@ -9,8 +9,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from crucjax.tables.design import cells
-from crucjax.tables.design.infer import Survey, group_ids
+from crucjax.tables.design import cells, dates, groups, row_labels
+from crucjax.tables.design.infer import Known, Survey
 from crucjax.tables.messages import listing, option, quote
 from crucjax.tables.options import ReadOptions
 from crucjax.tables.read import limits
@@ -33,6 +33,7 @@ class Column:
         literal: Whether "NA" and the like are categories, and not missing values.
         knots: Those of its curve, if it has one.
         basis: The height of each of the curve's basis functions at each knot, (knots, knots − 2).
+        date_format: The one that was given for it, if a new table would not reveal it.
     """
 
     name: str
@@ -41,6 +42,7 @@ class Column:
     literal: bool = False
     knots: tuple[float, ...] = ()
     basis: tuple[tuple[float, ...], ...] = ()
+    date_format: str | None = None
 
     @property
     def terms(self) -> list[Term]:
@@ -52,12 +54,30 @@ class Column:
 
 @dataclass(frozen=True)
 class Layout:
-    """The part that each column plays, in a row z = (1, terms, the curves' bases, target)."""
+    """The part that each column plays, in a row z = (1, terms, the curves' bases, target).
+
+    Attributes:
+        group: The name of the group column, or those of several, as in "region:store".
+        group_parts: The names of those several.
+        relative_weights: Whether the weights are scaled to a mean of 1.
+    """
 
     group: str
     target: str
     features: tuple[Column, ...]
     weights: str | None
+    group_parts: tuple[str, ...] = ()
+    relative_weights: bool = False
+
+    @property
+    def group_columns(self) -> tuple[str, ...]:
+        """The one or more columns that say which group a row is in."""
+        return self.group_parts or (self.group,)
+
+    def id_columns(self, ids: Sequence[str]) -> list[tuple[str, list[str]]]:
+        """These groups' ids, as named columns of a frame."""
+        parts = groups.split(ids, len(self.group_columns))
+        return [(name, p.to_list()) for name, p in zip(self.group_columns, parts, strict=True)]
 
     @property
     def terms(self) -> list[Term]:
@@ -124,11 +144,12 @@ class Layout:
         return dataclasses.replace(self, features=tuple(features))
 
 
-def in_order(labels: Iterable[str]) -> tuple[str, ...]:
-    """Numbers by value, then words. The order of the rows has no part in it."""
-    frame = pl.DataFrame({"label": pl.Series(list(labels), dtype=pl.String)}).unique()
-    number = pl.col("label").cast(pl.Float64, strict=False).fill_nan(None)
-    return tuple(frame.sort(number, "label", nulls_last=True)["label"])
+def in_order(labels: Iterable[str], n_parts: int = 1) -> tuple[str, ...]:
+    """Numbers by value, then words, and part by part. The order of the rows has no part in it."""
+    text = pl.Series("label", list(labels), dtype=pl.String).unique()
+    parts = groups.split(text, n_parts)
+    keys = (key for p in parts for key in (p.cast(pl.Float64, strict=False).fill_nan(None), p))
+    return tuple(text.gather(pl.select(pl.arg_sort_by([*keys], nulls_last=True)).to_series()))
 
 
 def codes(labels: pl.Series, known: pl.Enum) -> NDArray[np.int64]:
@@ -138,7 +159,7 @@ def codes(labels: pl.Series, known: pl.Enum) -> NDArray[np.int64]:
 
 def choose_layout(
     table: Table,
-    group: str,
+    group: Any,
     target: str,
     features: Sequence[str] | None,
     weights: str | None,
@@ -146,11 +167,13 @@ def choose_layout(
     options: ReadOptions,
 ) -> tuple[Layout, Survey]:
     """Type the columns. Unless `features` are named, leave out those that cannot help."""
-    layout = Layout(table.spelled(group), table.spelled(target), (), None)
+    parts = groups.group_columns(table, group)
+    several = parts if len(parts) > 1 else ()
+    layout = Layout(groups.JOINT.join(parts), table.spelled(target), (), None, several)
     if weights is not None:
         layout = dataclasses.replace(layout, weights=table.spelled(weights))
     outcomes = [column.name for column in layout.outcomes]
-    roles = [layout.group, *outcomes]
+    roles = [*parts, *outcomes]
     forced = {table.spelled(name) for name in categorical}
     if features is None:
         candidates = [name for name in table.columns if name not in roles]
@@ -165,7 +188,7 @@ def choose_layout(
             "twice among the group, the target, the weights and the features."
         )
 
-    survey = Survey(table, layout.group, outcomes + candidates, options)
+    survey = Survey(table, parts, outcomes + candidates, options)
     if not survey.n_rows:
         raise ValueError(f"{table.name} has no rows.")
     columns = []
@@ -173,13 +196,38 @@ def choose_layout(
         tally = survey.tallies[name]
         if not tally.usable and features is not None:
             raise ValueError(f"{table.name}: the feature {quote(name)} holds {tally.dtype}.")
-        if features is None and name not in forced and (reason := _useless(survey, name)):
+        free = features is None and name not in forced
+        if free and (reason := _saved_index(survey, name, candidates) or _useless(survey, name)):
             table.note(f"Left out the column {quote(name)}: {reason}.")
         elif name in forced or tally.kind == "category":
             columns.append(Column(name, "category", literal=table.has_nulls or name in forced))
         else:
-            columns.append(Column(name, tally.kind))
+            given = options.date_format if options.date_format in tally.dates else None
+            needed = tally.kind == "date" and not dates.is_detected(given)
+            columns.append(Column(name, tally.kind, date_format=given if needed else None))
+    if dates.looks_like_numbers(options.date_format) and all(c.kind != "date" for c in columns):
+        table.note(f"No feature holds dates in the format {options.date_format}.")
     return add_levels(dataclasses.replace(layout, features=tuple(columns)), survey), survey
+
+
+def _saved_index(survey: Survey, name: str, candidates: Sequence[str]) -> str | None:
+    """Why to leave a column out as an index. One that only may be gets a notice, and stays."""
+    table, tally = survey.table, survey.tallies[name]
+    reason = f"it looks like a saved index. To use it, list it in {option('features')}"
+    if not (tally.usable and tally.n_values):
+        return None
+    if row_labels.is_named_as_index(name, table.columns):
+        return reason
+    if row_labels.may_be_index(tally, table.columns, candidates):
+        # The only column that there is to predict from was meant for that.
+        if len(candidates) > 1 and row_labels.acts_as_index(tally, table.columns):
+            return reason
+        if not row_labels.is_row_id(tally):
+            table.note(
+                f"Took the column {quote(name)} for a feature, though a saved index may get that "
+                f"name. To settle it, list the features in {option('features')}."
+            )
+    return None
 
 
 def _useless(survey: Survey, name: str) -> str | None:
@@ -190,9 +238,22 @@ def _useless(survey: Survey, name: str) -> str | None:
         return "it is empty"
     if tally.is_constant(survey.table.has_nulls):
         return "it is constant"
-    if tally.is_row_id:
+    if row_labels.is_row_id(tally):
         return "it looks like a row id"
     return "it is another name for the group" if survey.names_groups(name) else None
+
+
+def survey_again(
+    table: Table, layout: Layout, ids: Sequence[str], outcomes: bool, options: ReadOptions
+) -> Survey:
+    """The first pass over new rows for a model with these groups, with or without `outcomes`."""
+    columns = layout.features + (layout.outcomes if outcomes else ())
+    known = Known(ids, {c.name: c.levels for c in columns}, {c.name: c.date_format for c in columns})
+    survey = Survey(table, layout.group_columns, [c.name for c in columns], options, known)
+    for name, tally in survey.tallies.items():
+        if not tally.usable:
+            raise ValueError(f"{table.name}: the column {quote(name)} holds {tally.dtype}.")
+    return survey
 
 
 def add_levels(layout: Layout, survey: Survey) -> Layout:
@@ -200,7 +261,9 @@ def add_levels(layout: Layout, survey: Survey) -> Layout:
     levels: dict[str, Iterable[str]] = {}
     for column in layout.features:
         if column.kind == "category":
-            found = {*column.levels, *survey.tallies[column.name].categories(column.literal)}
+            written = survey.tallies[column.name].categories(column.literal)
+            new = written - survey.respelling(column.name, column.literal).keys()
+            found = {*column.levels, *new}
             if len(found) > limits.CATEGORIES:
                 raise ValueError(
                     f"{survey.table.name}: the column {quote(column.name)} has more than the limit "
@@ -216,45 +279,50 @@ class Rows:
     """A chunk as numbers.
 
     Attributes:
-        ids: Each row's group.
+        ids: Each row's group, as the model spells it.
+        written: The group's columns, as the table spells them.
         values: A column for each term, with NaN where a cell is missing or an unknown category.
         missing: For each column, which of its cells are missing.
         unknown: For each column of categories, those that the layout lacks.
     """
 
     ids: pl.Series
+    written: list[pl.Series]
     values: Floats
     missing: dict[str, NDArray[np.bool_]]
     unknown: dict[str, list[str]]
     places: NDArray[np.int64]
 
 
-def encode(survey: Survey, group: str, columns: Sequence[Column]) -> Iterator[Rows]:
+def encode(survey: Survey, columns: Sequence[Column]) -> Iterator[Rows]:
     """The second pass over a table: yield its rows as numbers."""
-    table = survey.table
     spellings = {
         c.name: survey.decimal(c.name) if c.kind == "number" else survey.date_format(c.name)
         for c in columns
         if c.kind != "category"
     }
-    width = sum(len(column.terms) for column in columns)
-    for whole in table.chunks([group, *(column.name for column in columns)]):
+    changes = {c.name: survey.respelling(c.name, c.literal) for c in columns if c.kind == "category"}
+    width, grouping = sum(len(column.terms) for column in columns), survey.grouping
+    for whole in survey.chunks([column.name for column in columns]):
         # Categories make a chunk wider, so it is cut shorter.
         for chunk in _cut(whole, (1 << 21) // (width + 1) + 1):
-            ids = group_ids(table, group, chunk.columns[group])
+            written = grouping.parts(chunk.columns)
+            parts = grouping.matched(written)
+            ids = groups.join(parts)
             blocks = [np.empty((len(ids), 0))]
-            missing, unknown = {group: ids.is_null().to_numpy()}, {}
+            missing, unknown = {part.name: part.is_null().to_numpy() for part in parts}, {}
             for column in columns:
                 if column.kind == "category":
                     labels = cells.labels(chunk.columns[column.name], column.literal)
+                    labels = cells.replaced(labels, changes[column.name])
                     index = codes(labels, pl.Enum(column.levels))[:, None]
                     blocks.append(np.where(index < 0, np.nan, index == range(len(column.levels))))
                     missing[column.name] = labels.is_null().to_numpy()
                     unknown[column.name] = [*labels.filter(index[:, 0] < 0).drop_nulls().unique()]
                 else:
-                    blocks.append(_measure(table, chunk, column, spellings[column.name])[:, None])
+                    blocks.append(_measure(survey, chunk, column, spellings[column.name])[:, None])
                     missing[column.name] = np.isnan(blocks[-1][:, 0])
-            yield Rows(ids, np.hstack(blocks), missing, unknown, chunk.places)
+            yield Rows(ids, written, np.hstack(blocks), missing, unknown, chunk.places)
 
 
 def _cut(chunk: Chunk, length: int) -> Iterator[Chunk]:
@@ -263,14 +331,16 @@ def _cut(chunk: Chunk, length: int) -> Iterator[Chunk]:
         yield Chunk(columns, chunk.places[start : start + length])
 
 
-def _measure(table: Table, chunk: Chunk, column: Column, spelling: str | None) -> Floats:
+def _measure(survey: Survey, chunk: Chunk, column: Column, spelling: str | None) -> Floats:
     """A column of numbers or dates. Any cell that is neither one nor missing is an error."""
     raw = chunk.columns[column.name]
     if column.kind == "date":
-        parsed = cells.dates(raw, spelling)
+        parsed = dates.dates(raw, spelling)
         remedy = f"Correct or empty the cell, or set {option('date_format')}."
     else:
         parsed = cells.numbers(raw, spelling or ".")
+        if parsed.has_nulls() and cells.is_text(raw) and survey.tallies[column.name].is_binary:
+            parsed = parsed.fill_null(cells.truths(raw))
         remedy = "Correct or empty the cell."
     numbers = parsed.to_numpy()
     stray = np.isnan(numbers)
@@ -287,5 +357,5 @@ def _measure(table: Table, chunk: Chunk, column: Column, spelling: str | None) -
             else:
                 remedy += f" If a feature holds categories, list it in {option('categorical')}."
         found = f"{quote(raw[row])} in the column {quote(column.name)}"
-        raise table.error(chunk.places[row], f"{found} {problem}. {remedy}")
+        raise survey.table.error(chunk.places[row], f"{found} {problem}. {remedy}")
     return numbers

@@ -62,7 +62,7 @@ class _Distinct:
 def with_curves(layout: Layout, survey: Survey) -> Layout:
     """The layout, with a curve for each number or date that has three or more values."""
     found = {j: _Distinct() for j in list(layout.measured)[:-1]}
-    for rows in encode(survey, layout.group, layout.features + layout.outcomes) if found else ():
+    for rows in encode(survey, layout.features + layout.outcomes) if found else ():
         weights = np.ones(len(rows.ids)) if layout.weights is None else rows.values[:, -1]
         kept = ~np.logical_or.reduce([*rows.missing.values()]) & (weights > 0)
         for j, distinct in found.items():

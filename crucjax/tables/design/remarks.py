@@ -1,16 +1,27 @@
-"""What the user should know about how the columns were standardized."""
+"""What the user should know about the weights, the features and how they were scaled."""
 
-from collections.abc import Sequence
+import dataclasses
 from itertools import compress
+
+import numpy as np
 
 from crucjax.tables.design.products import moments
 from crucjax.tables.design.standard import Standard
+from crucjax.tables.design.sums import Sums
 from crucjax.tables.messages import listing, option, quote
 
+# The mean weights between which counts are plausible, and the most if they are not whole numbers.
+_LEAST_WEIGHT, _MOST_WEIGHT, _MOST_FRACTIONAL = 2 / 3, 10.0, 1.5
+# A copy in float32 leaves less than this share of the target's variance, and real data leave more.
+_EXACT = 1e-11
+# With fewer rows to spare, an exact fit may be chance.
+_SPARE_ROWS = 4
 
-def remarks(table: Standard, groups: Sequence[str], group_intercepts: bool) -> tuple[str, ...]:
+
+def remarks(table: Standard, sums: Sums, group_intercepts: bool) -> tuple[str, ...]:
     """A sentence or two for each departure from the usual, and for each term that is lost."""
-    layout, said = table.layout, []
+    layout, groups = table.layout, sums.groups
+    said = [*_on_weights(sums), *_on_copies(table, sums)]
     names, size = [name for name, _ in layout.free_terms], len(layout.labels)
     if table.wild.any():
         said.append(
@@ -45,3 +56,44 @@ def remarks(table: Standard, groups: Sequence[str], group_intercepts: bool) -> t
             f"intercepts absorb it. Their coefficients are not identified: {listing(mixed)}."
         )
     return tuple(said)
+
+
+def _on_weights(sums: Sums) -> list[str]:
+    """A remark if the weights are unlikely to be counts, which is what they are taken for."""
+    totals, n_rows = sums.products[:, :, 0, 0].sum(0), int(sums.rows.sum())
+    total, whole = totals.sum(), np.allclose(totals, totals.round(), rtol=0, atol=1e-6)
+    if _LEAST_WEIGHT <= total / n_rows < (_MOST_WEIGHT if whole else _MOST_FRACTIONAL):
+        return []
+    effect = (
+        f"only {total:.3g}, and groups are pooled more"
+        if total < n_rows
+        else f"{total:,.0f}, so groups are pooled less and intervals are narrower"
+    )
+    return [
+        f"Weights count as repetitions, so these {n_rows:,} rows count as {effect}. If the weights "
+        f"are only relative, as those of a survey are, set {option('relative_weights')}."
+    ]
+
+
+def _on_copies(table: Standard, sums: Sums) -> list[str]:
+    """A remark if the target follows from a single feature, as from a copy of it in other units."""
+    layout, tame = table.layout, table.only(~table.wild)
+    owners = np.array([name for name, _ in layout.free_terms], object)
+    copies = {}
+    # A copy may also differ from the target by a constant in each group.
+    for own in {table.own, True}:
+        gram = dataclasses.replace(tame, own=own).total()[0][0]
+        if not own:
+            gram = gram - np.outer(gram[0], gram[0]) / gram[0, 0]
+        spare = sums.rows[tame.rows].sum() - (len(tame.rows) if own else 1) - _SPARE_ROWS
+        for name in dict.fromkeys(owners) if table.scaling.varies[-1] and gram[-1, -1] > 0 else ():
+            if len(terms := 1 + np.flatnonzero(owners == name)) <= spare:
+                slopes = np.linalg.lstsq(gram[np.ix_(terms, terms)], gram[terms, -1])[0]
+                if slopes @ gram[terms, -1] > (1 - _EXACT) * gram[-1, -1]:
+                    copies[name] = True
+    if not copies:
+        return []
+    return [
+        f"These features each reproduce the target {quote(layout.target)} exactly: "
+        f"{listing([*copies])}. If one was computed from it, leave it out of {option('features')}."
+    ]

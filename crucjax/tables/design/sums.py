@@ -16,7 +16,8 @@ from crucjax.tables.design.curves import Beyond, expand
 from crucjax.tables.design.infer import Survey
 from crucjax.tables.design.outliers import Extremes
 from crucjax.tables.design.products import blocks, moments, moved
-from crucjax.tables.messages import listing, option, plural, progress, quote, warn
+from crucjax.tables.design.spellings import note_lookalikes
+from crucjax.tables.messages import option, plural, progress, quote, warn
 
 N_FOLDS = 5
 _ROWS_BETWEEN_REPORTS = 2_000_000
@@ -38,6 +39,7 @@ class Sums:
         n_left_out: The rows that had a missing value.
         missing: How many cells of each column were missing.
         notices: What was assumed or left out in reading.
+        weight_unit: What the table's weights were divided by: their mean, if they are relative.
     """
 
     layout: Layout
@@ -48,6 +50,7 @@ class Sums:
     n_left_out: int
     missing: dict[str, int]
     notices: tuple[str, ...]
+    weight_unit: float = 1.0
 
     def over(self, layout: Layout, groups: Sequence[str]) -> "Sums":
         """A copy for other categories and groups, or without curves. New ones hold zeros."""
@@ -99,9 +102,10 @@ def gather(
 ) -> Sums:
     """Add up a surveyed table's complete rows, with any `old` ones, and warn of all that is odd."""
     table, width, n_terms = survey.table, len(layout.slots), len(layout.terms)
-    groups = in_order([*survey.groups, *(old.groups if old else ())])
+    groups = in_order([*survey.groups, *(old.groups if old else ())], len(layout.group_columns))
     if old:
         start = old.over(layout, groups)
+        start.products[...] *= old.weight_unit
     else:
         zeros = np.zeros((len(groups), width)), np.zeros((n_folds, len(groups), width, width))
         start = Sums(layout, groups, *zeros, np.zeros(len(groups), np.int64), 0, {}, ())
@@ -110,7 +114,7 @@ def gather(
     beyond = Beyond(layout)
     missing: Counter[str] = Counter()
     n_left_out = n_read = n_kept = 0
-    for rows in encode(survey, layout.group, layout.features + layout.outcomes):
+    for rows in encode(survey, layout.features + layout.outcomes):
         weights = np.ones(len(rows.ids)) if layout.weights is None else rows.values[:, -1]
         if (weights < 0).any():
             row = (weights < 0).argmax()
@@ -140,8 +144,11 @@ def gather(
             progress(f"Summed {n_read + len(kept):,} of {survey.n_rows:,} rows")
         n_read += len(kept)
 
-    sums = dataclasses.replace(start, n_left_out=n_left_out, missing=dict(missing))
-    _note_lookalikes(survey, groups)
+    unit = 1.0
+    if layout.relative_weights and counts.any():
+        products /= (unit := float(products[:, :, 0, 0].sum() / counts.sum()))
+    sums = dataclasses.replace(start, n_left_out=n_left_out, missing=dict(missing), weight_unit=unit)
+    _note_lookalikes(survey, layout, groups)
     if n_kept:
         extremes.note(table, groups, origins, sums.all_folds)
     for outside in beyond.describe() if old else ():
@@ -165,13 +172,14 @@ def gather(
     return _without_empty(sums)
 
 
-def _note_lookalikes(survey: Survey, groups: Sequence[str]) -> None:
-    ids = pl.Series(groups, dtype=pl.String)
-    alike = ids.filter(ids.str.strip_chars().str.to_lowercase().is_duplicated())
-    if len(alike):
-        survey.table.note(
-            f"Kept apart groups whose ids differ only in spaces or case: {listing([*alike])}."
-        )
+def _note_lookalikes(survey: Survey, layout: Layout, groups: Sequence[str]) -> None:
+    table, day = survey.table, survey.options.date_format
+    for name, ids in layout.id_columns(groups):
+        what = f"groups whose ids in {quote(name)}" if layout.group_parts else "groups whose ids"
+        note_lookalikes(table, what, list(dict.fromkeys(ids)), day)
+    for column in layout.features:
+        if column.levels:
+            note_lookalikes(table, f"categories of {quote(column.name)} that", column.levels, day)
 
 
 def _deal(index: Integers, dealt: Integers, n_folds: int, seed: int) -> Integers:
