@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from crucjax.core import gram
 from crucjax.core.stats import Stats
-from crucjax.jaxutil import checks
+from crucjax.jaxutil import checks, loops
 from crucjax.jaxutil.batching import shortcut
 from crucjax.jaxutil.compile import program
 
@@ -79,7 +79,9 @@ def check_rows(
     if n_groups is None:
         if checks.is_traced(groups):
             raise ValueError("n_groups is needed when `groups` is traced, as under jit or vmap.")
-        n_groups = checks.count("The number of groups", int(groups.max(initial=0)) + 1)
+        n_groups = checks.count(
+            "The number of groups", int(jax.device_get(groups.max(initial=0))) + 1
+        )
     return x, y, groups, n_groups, weights
 
 
@@ -87,7 +89,7 @@ def _check_weights(weights: Any, rows: tuple[int, ...]) -> Array:
     weights = checks.array("weights", weights)
     checks.shape("weights", weights, rows, "one value for each row of x")
     if checks.is_readable(weights):
-        values = np.asarray(weights)
+        values = np.asarray(jax.device_get(weights))
         invalid = np.argwhere(~(np.isfinite(values) & (values >= 0)))
         if len(invalid):
             raise ValueError(
@@ -158,7 +160,7 @@ def _sum_in_blocks(x: Array, y: Array, weights: Array | None, order: Array, coun
 
     shapes = (size, size), (size,), (), ()
     nothing = Stats(*(jnp.zeros((len(counts), *shape), x.dtype) for shape in shapes))
-    return lax.fori_loop(jnp.int32(0), -(-tiles.used // block), add_block, nothing)
+    return loops.fori_loop(jnp.int32(0), -(-tiles.used // block), add_block, nothing)
 
 
 class _Tiles:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from crucjax.tables.design import cells, dates, groups, row_labels
 from crucjax.tables.design.infer import Known, Survey
+from crucjax.tables.design.width import refuse_wide
 from crucjax.tables.messages import listing, option, quote
 from crucjax.tables.options import ReadOptions
 from crucjax.tables.read import limits
@@ -135,6 +136,11 @@ class Layout:
         names = [self.target] if self.weights is None else [self.target, self.weights]
         return tuple(Column(name, "number") for name in names)
 
+    def kinds(self, outcomes: bool) -> dict[str, str]:
+        """The kind of each column that is read, with or without the outcomes."""
+        columns = self.features + self.outcomes if outcomes else self.features
+        return dict.fromkeys(self.group_columns, "category") | {c.name: c.kind for c in columns}
+
     def with_levels(self, levels: dict[str, Iterable[str]]) -> "Layout":
         """This layout with other categories in some columns."""
         features = (
@@ -188,6 +194,8 @@ def choose_layout(
             "twice among the group, the target, the weights and the features."
         )
 
+    table.expect(dict.fromkeys(forced, "category") | layout.kinds(outcomes=True))
+    refuse_wide(table, parts, candidates, named=features is not None)
     survey = Survey(table, parts, outcomes + candidates, options)
     if not survey.n_rows:
         raise ValueError(f"{table.name} has no rows.")
@@ -248,6 +256,8 @@ def survey_again(
 ) -> Survey:
     """The first pass over new rows for a model with these groups, with or without `outcomes`."""
     columns = layout.features + (layout.outcomes if outcomes else ())
+    unused = [] if outcomes else [column.name for column in layout.outcomes]
+    table.serve(layout.kinds(outcomes), unused, ids)
     known = Known(ids, {c.name: c.levels for c in columns}, {c.name: c.date_format for c in columns})
     survey = Survey(table, layout.group_columns, [c.name for c in columns], options, known)
     for name, tally in survey.tallies.items():
@@ -301,6 +311,7 @@ def encode(survey: Survey, columns: Sequence[Column]) -> Iterator[Rows]:
         for c in columns
         if c.kind != "category"
     }
+    survey.table.plain = {c.name for c in columns if spellings.get(c.name) == "."}
     changes = {c.name: survey.respelling(c.name, c.literal) for c in columns if c.kind == "category"}
     width, grouping = sum(len(column.terms) for column in columns), survey.grouping
     for whole in survey.chunks([column.name for column in columns]):

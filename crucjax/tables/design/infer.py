@@ -49,6 +49,7 @@ class Survey:
             self.n_rows += len(chunk.places)
             for name, tally in self.tallies.items():
                 tally.add(chunk.columns[name], chunk.places)
+            table.plain = {name for name, tally in self.tallies.items() if tally.is_plain}
             self._add_groups(self.grouping.add(chunk.columns), chunk.columns)
 
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
