@@ -20,27 +20,33 @@ except ImportError as error:
 _TARGET, _WEIGHT = "(target)", "(sample weight)"
 
 
+def _listed(columns: Any) -> list[Any]:
+    return list(columns) if np.ndim(columns) else [columns]
+
+
 class ClusteredRegressor(RegressorMixin, BaseEstimator):
-    """`crucjax.fit` as an estimator. One column of X holds the group, and the others are features.
+    """`crucjax.fit` as an estimator. X holds the group, and its other columns are features.
 
     Since the group travels in X, splitters and pipelines need no metadata routing. A transformer
     before this step must pass that column through unchanged.
 
     Args:
-        group: The group column: its position, or in a frame its name.
+        group: The group column: its position, or in a frame its name, which may be that of a level
+            of the index. A list gives several.
         method: As for `crucjax.fit`, as are `size`, `group_intercepts`, `curves` and `max_steps`.
         common: The features, by position or name, whose coefficient is the same in all groups.
+        relative_weights: Scale `sample_weight` to a mean of 1. Otherwise it counts repetitions.
         random_state: The seed.
 
     Attributes:
         model_: The fitted `crucjax.Model`, for its summary, frames and plots.
     """
 
-    curves = False  # for estimators that were pickled before it existed
+    curves = relative_weights = False  # for estimators that were pickled before these existed
 
     def __init__(
         self,
-        group: int | str = 0,
+        group: int | str | Sequence[int | str] = 0,
         *,
         method: str = "auto",
         size: float | None = None,
@@ -48,6 +54,7 @@ class ClusteredRegressor(RegressorMixin, BaseEstimator):
         common: Sequence[int | str] = (),
         curves: bool = False,
         max_steps: int | None = None,
+        relative_weights: bool = False,
         random_state: Any = 0,
     ) -> None:
         self.group = group
@@ -57,6 +64,7 @@ class ClusteredRegressor(RegressorMixin, BaseEstimator):
         self.common = common
         self.curves = curves
         self.max_steps = max_steps
+        self.relative_weights = relative_weights
         self.random_state = random_state
 
     def fit(
@@ -73,21 +81,24 @@ class ClusteredRegressor(RegressorMixin, BaseEstimator):
             given = np.asarray(sample_weight, float)
             table[_WEIGHT] = np.full(len(target), given) if given.ndim == 0 else given
         check_consistent_length(*table.values())
-        group, seed = self._name(self.group, names), self.random_state
+        group, seed = (
+            [self._name(column, names) for column in _listed(self.group)],
+            self.random_state,
+        )
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31 - 1)
-        common = [self.common] if isinstance(self.common, str | int) else self.common
         self.model_ = fit(
             table,
             group,
             _TARGET,
-            [name for name in names if name != group],
+            [name for name in names if name not in group],
             self.method,
             int(seed),
             size=self.size,
             weights=None if sample_weight is None else _WEIGHT,
+            relative_weights=sample_weight is not None and self.relative_weights,
             group_intercepts=self.group_intercepts,
-            common=[self._name(column, names) for column in common],
+            common=[self._name(column, names) for column in _listed(self.common)],
             curves=self.curves,
             max_steps=self.max_steps,
         )
@@ -97,8 +108,10 @@ class ClusteredRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> NDArray[np.float64]:
         """One value for each row: NaN where a feature is missing."""
         check_is_fitted(self, "model_")
-        columns = self._columns(X, reset=False).values()
-        return self.model_.predict(dict(zip(self._names, columns, strict=True)))
+        table = self._columns(X, reset=False)
+        if len(table) < len(self._names):
+            raise ValueError(f"X needs an index with the group's levels, {self.group!r}.")
+        return self.model_.predict(dict(zip(self._names, table.values(), strict=True)))
 
     def _columns(self, X: Any, reset: bool) -> dict[str, Any]:
         if hasattr(X, "iloc") or hasattr(X, "get_columns"):
@@ -109,14 +122,18 @@ class ClusteredRegressor(RegressorMixin, BaseEstimator):
             X = validate_data(self, X, reset=reset, dtype=None, ensure_all_finite="allow-nan")
             columns = list(X.T)
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(len(columns))])
-        return dict(zip(names, columns, strict=True))
+        table = dict(zip(names, columns, strict=True))
+        for name in _listed(self.group) if hasattr(X, "iloc") else ():
+            if isinstance(name, str) and name not in table and name in X.index.names:
+                table[name] = X.index.get_level_values(name).to_series(index=X.index)
+        return table
 
-    @staticmethod
-    def _name(column: int | str, names: list[str]) -> str:
+    def _name(self, column: int | str, names: list[str]) -> str:
+        width = self.n_features_in_  # levels of an index have no position
         if isinstance(column, str) and column in names:
             return column
-        if isinstance(column, int | np.integer) and -len(names) <= column < len(names):
-            return names[column]
+        if isinstance(column, int | np.integer) and -width <= column < width:
+            return names[:width][column]
         raise ValueError(f"X has no column {column!r}. Give a position, or one of {names}.")
 
     def __sklearn_tags__(self) -> Tags:

@@ -9,7 +9,14 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from crucjax import __version__
-from crucjax.tables.options import METHODS, ReadOptions, Settings, check_method, nearest
+from crucjax.tables.options import (
+    METHODS,
+    ReadOptions,
+    Settings,
+    check_method,
+    check_relative,
+    nearest,
+)
 
 _EXAMPLES = {
     "compare": "crucjax compare sales.csv --group store --target sales",
@@ -42,11 +49,15 @@ def _command(commands: Any, name: str, purpose: str) -> _Parser:
 def _add_table(parser: _Parser) -> Any:
     parser.add_argument("file", metavar="FILE", help=_FILE)
     add = parser.add_argument_group("columns").add_argument
-    add("--group", metavar="G", help="the column that says which group a row is in")
+    group = "the column that says which group a row is in; repeat it, or write A,B, for several"
+    add("--group", action="append", metavar="G", help=group)
     add("--target", metavar="Y", help="the column to predict")
     add("--features", type=_names, metavar="A,B", help="what to predict from (default: the rest)")
     add("--categorical", type=_names, default=(), metavar="A,B", help="features that hold codes")
     add("--weights", metavar="W", help="the column that says how many times each row counts")
+    add(
+        "--relative-weights", action="store_true", help="scale them to a mean of 1, as for a survey"
+    )
     add = parser.add_argument_group("model").add_argument
     add("--group-intercepts", action="store_true", help="pool the groups' slopes, not their levels")
     add("--common", type=_names, default=(), metavar="A,B", help="one coefficient for all groups")
@@ -126,6 +137,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     try:
         ReadOptions(**options.reading)
         Settings(**{f.name: given[f.name] for f in dataclasses.fields(Settings) if f.name in given})
+        check_relative(given.get("relative_weights", False), given.get("weights"))
         for method in given.get("methods") or ():
             check_method(method)
         if given.get("interval") is not None and not 0 < options.interval < 1:

@@ -10,8 +10,6 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import polars as pl
-
 from crucjax.tables import comparison, fitting
 from crucjax.tables.messages import progress
 from crucjax.tables.model import Model, load
@@ -27,7 +25,7 @@ def _source(options: Namespace) -> Any:
 
 
 def _arguments(options: Namespace, *more: str) -> dict[str, Any]:
-    names = (*_SHARED, "common", "curves", "max_steps", *more)
+    names = (*_SHARED, "relative_weights", "common", "curves", "max_steps", *more)
     return {name: getattr(options, name) for name in names} | options.reading
 
 
@@ -80,7 +78,7 @@ def fit(options: Namespace) -> None:
     if options.coefficients:
         columns = list(model.coefficients().to_dict().items())
         if fitted.membership is not None:
-            columns.append(("cluster", model.membership().to_series(1)))
+            columns.append(("cluster", fitted.membership.argmax(1) + 1))
         write_csv(make_frame(columns), text := io.BytesIO())
         files[options.coefficients] = text.getvalue()
     _finish(options, model, files)
@@ -104,10 +102,11 @@ def predict(options: Namespace) -> None:
     """`crucjax predict`."""
     model = load(options.model)
     names = ["prediction"] if options.interval is None else ["prediction", "lower", "upper"]
-    group = f"{model.group}_" if model.group in names else model.group
+    ids = (f"{g}_" if g in names else g for g in model._fitted.sums.layout.group_columns)
+    header = make_frame([(name, []) for name in (*ids, *names)])
     reading = ReadOptions(**options.reading)
     chunks = predictions(model._fitted, _source(options), options.interval, reading)
-    frames = (pl.DataFrame({group: ids, **dict(zip(names, v.T, strict=True))}) for ids, v in chunks)
+    frames = (make_frame([*zip(header.columns, (*ids, *v.T), strict=True)]) for ids, v in chunks)
     with _whole_or_nothing(options.output) as file:
         if options.json:
             file.write(b"[")
@@ -115,6 +114,6 @@ def predict(options: Namespace) -> None:
                 file.write(b"," * bool(number) + frame.write_json()[1:-1].encode())
             file.write(b"]\n")
         else:
-            write_csv(pl.DataFrame(schema=dict.fromkeys([group, *names], pl.String)), file)
+            write_csv(header, file)
             for frame in frames:
                 write_csv(frame, file, header=False)

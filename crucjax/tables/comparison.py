@@ -153,13 +153,14 @@ class Comparison:
 
 def compare(
     table: Source,
-    group: str | None = None,
+    group: str | Sequence[str] | None = None,
     target: str | None = None,
     features: Sequence[str] | None = None,
     methods: Sequence[str] | None = None,
     seed: int = 0,
     *,
     weights: str | None = None,
+    relative_weights: bool = False,
     categorical: Sequence[str] = (),
     group_intercepts: bool = False,
     common: Sequence[str] = (),
@@ -183,12 +184,12 @@ def compare(
     copies = sum(sorted(dataclasses.replace(settings, method=m).copies for m in chosen)[-2:])
     bend = settings.curves or (None if methods is None else False)
     arguments = table, group, target, features, weights, categorical, options, N_FOLDS, seed
-    sums = read_sums(*arguments, curves=bend, copies=copies)
+    sums = read_sums(*arguments, relative_weights=relative_weights, curves=bend, copies=copies)
     settings = match_common(settings, sums.layout)
     require_rows(sums)
     said = remarks(
         standardize(sums.layout, sums.origins, sums.all_folds, settings.group_intercepts),
-        sums.groups,
+        sums,
         settings.group_intercepts,
     )
     for remark in said:

@@ -7,11 +7,12 @@ from typing import Any
 
 from crucjax.tables.design.columns import Layout, choose_layout
 from crucjax.tables.design.curves import MOST_KNOTS, with_curves
+from crucjax.tables.design.groups import possible_columns
 from crucjax.tables.design.infer import Survey
 from crucjax.tables.design.sums import N_FOLDS, Sums, describe_missing, gather
 from crucjax.tables.messages import UsageError, listing, option, plural, progress, quote, warn
 from crucjax.tables.model import Model, refit
-from crucjax.tables.options import METHODS, ReadOptions, Settings, names
+from crucjax.tables.options import METHODS, ReadOptions, Settings, check_relative, names
 from crucjax.tables.read import limits
 from crucjax.tables.read.open import open_table
 from crucjax.tables.read.table import fold_name
@@ -24,7 +25,7 @@ _NARROW = 120
 
 def fit(
     table: Source,
-    group: str | None = None,
+    group: str | Sequence[str] | None = None,
     target: str | None = None,
     features: Sequence[str] | None = None,
     method: str = "auto",
@@ -32,6 +33,7 @@ def fit(
     *,
     size: float | None = None,
     weights: str | None = None,
+    relative_weights: bool = False,
     categorical: Sequence[str] = (),
     group_intercepts: bool = False,
     common: Sequence[str] = (),
@@ -46,16 +48,19 @@ def fit(
     Args:
         table: A pandas or Polars frame, a dict of columns, or the path of a file: CSV, Excel,
             Parquet, Stata, SPSS, SAS, R, JSON, a ranking file and others.
-        group: The column that says which group a row is in. A ranking file needs none.
+        group: The column that says which group a row is in, or a list of several. A level of a
+            pandas index will do. A ranking file needs none.
         target: The column to predict. A ranking file needs none.
         features: The columns to predict from. By default all the others, less any that is
-            constant, a row id, or another name for the group.
+            constant, a row id, a saved index, or another name for the group.
         method: "auto", "collective", "individual", "mixed", "em", "kmeans", "local",
             "curds_whey", "soft_local" or "svt".
         seed: Draws the starts and the folds.
         size: The number of clusters or neighbors, the bandwidth of "soft_local", or the slack of
             "svt". By default it is chosen by five-fold cross-validation.
         weights: A column that says how many times each row counts.
+        relative_weights: Scale the weights to a mean of 1, so that only their ratios matter, as
+            for survey or precision weights.
         categorical: Features to take as categories even if they hold numbers.
         group_intercepts: Give each group a free intercept, so that groups pool by slope alone.
         common: Features whose coefficient is the same in all groups.
@@ -83,6 +88,7 @@ def fit(
         options,
         n_folds,
         seed,
+        relative_weights=relative_weights,
         curves=settings.curves,
         copies=settings.copies,
     )
@@ -114,6 +120,7 @@ def read_sums(
     n_folds: int,
     seed: int,
     *,
+    relative_weights: bool = False,
     curves: bool | None = False,
     copies: float = 0,
 ) -> Sums:
@@ -124,9 +131,11 @@ def read_sums(
     """
     features = None if features is None else names(features)
     weights = None if weights is None else str(weights)
-    wanted = [str(name) for name in (group, target, weights, *(features or ())) if name is not None]
+    check_relative(relative_weights, weights)
+    named = (*possible_columns(group), target, weights, *(features or ()))
+    wanted = [str(name) for name in named if name is not None]
     with open_table(source, wanted, options) as table:
-        group = table.default_roles[0] if group is None else str(group)
+        group = table.default_roles[0] if group is None else group
         target = table.default_roles[1] if target is None else str(target)
         if group is None or target is None:
             raise UsageError(
@@ -137,6 +146,7 @@ def read_sums(
         layout, survey = choose_layout(
             table, group, target, features, weights, names(categorical), options
         )
+        layout = dataclasses.replace(layout, relative_weights=bool(relative_weights))
         shape = len(survey.groups), len(layout.slots)
         limits.check_sums(*shape, n_folds, copies)
         if curves or (curves is None and _narrow(layout, survey, n_folds + copies)):

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from crucjax.tables.design.columns import Floats, add_levels
-from crucjax.tables.design.infer import Survey
+from crucjax.tables.design.columns import Floats, add_levels, survey_again
 from crucjax.tables.design.remarks import remarks
 from crucjax.tables.design.standard import standardize
 from crucjax.tables.design.sums import Sums, gather
@@ -33,17 +32,19 @@ class Model:
     Attributes:
         method: The method's name.
         size: The size that was given or chosen, or None if the method has none.
-        group: The name of the group column.
+        group: The name of the group column, or a tuple of several.
         target: The name of the target.
         features: The names of the features.
         terms: The names of the coefficients: "(intercept)", features, and "feature[category]".
-        groups: The groups' ids, as text, in the order of every result.
+        groups: The groups' ids, as text, in the order of every result. Those from several columns
+            are joined, as in "north:12".
     """
 
     def __init__(self, fitted: Fitted) -> None:
         self._fitted, layout = fitted, fitted.sums.layout
         self.method, self.size = fitted.settings.method, fitted.settings.size
-        self.group, self.target, self.groups = layout.group, layout.target, fitted.sums.groups
+        self.group = layout.group_parts or layout.group
+        self.target, self.groups = layout.target, fitted.sums.groups
         self.features, self.terms = tuple(column.name for column in layout.features), layout.labels
 
     def predict(self, table: Any, *, interval: float | None = None, **reading: Any) -> Floats:
@@ -69,13 +70,12 @@ class Model:
 
         The rows may bring new groups and new categories. They need the same columns. Curves
         keep their knots, and so stay flat beyond the range of the first fit. Rows far beyond it
-        can spoil the whole model, and are warned of: fit again on all rows.
+        can spoil the whole model, and are warned of: fit again on all rows. Relative weights
+        must be on the scale of the earlier ones.
         """
         old, options = self._fitted.sums, ReadOptions.given_to(self.update, reading)
-        names = [column.name for column in old.layout.features + old.layout.outcomes]
-        with open_table(table, [self.group, *names], options) as opened:
-            opened.serve(old.layout.kinds(outcomes=True), (), old.groups)
-            survey = Survey(opened, self.group, names, options)
+        with open_table(table, [*old.layout.kinds(outcomes=True)], options) as opened:
+            survey = survey_again(opened, old.layout, old.groups, True, options)
             layout = add_levels(old.layout, survey)
             n_groups = len(survey.groups.union(old.groups))
             limits.check_sums(n_groups, len(layout.slots), 1, self._fitted.settings.copies)
@@ -100,8 +100,11 @@ class Model:
             fitted = old_models.from_pickle(state)
         Model.__init__(self, fitted)
 
-    def _by_term(self, first: tuple[str, Any], values: Floats, pandas: bool) -> Any:
-        return make_frame([first, *zip(self.terms, values.T, strict=True)], pandas)
+    def _ids(self) -> list[tuple[str, Any]]:
+        return self._fitted.sums.layout.id_columns(self.groups)
+
+    def _by_term(self, first: list[tuple[str, Any]], values: Floats, pandas: bool) -> Any:
+        return make_frame([*first, *zip(self.terms, values.T, strict=True)], pandas)
 
     def coefficients(self, *, pandas: bool = False) -> Any:
         """Each group's coefficients, in the user's units. That of a date is for one day.
@@ -109,11 +112,11 @@ class Model:
         With curves, a prediction is the group's line plus what `curves` gives for each feature.
         """
         values = self._fitted.coefficients()[:-1]
-        return self._by_term((self.group, list(self.groups)), values, pandas)
+        return self._by_term(self._ids(), values, pandas)
 
     def std_errors(self, *, pandas: bool = False) -> Any:
         """The standard errors of `coefficients`; infinite where the rows say nothing."""
-        return self._by_term((self.group, list(self.groups)), self._fitted.std_errors(), pandas)
+        return self._by_term(self._ids(), self._fitted.std_errors(), pandas)
 
     def curves(self, *, pandas: bool = False) -> Any:
         """What each feature's shared curve adds to the line of every group.
@@ -130,13 +133,13 @@ class Model:
     def centers(self, *, pandas: bool = False) -> Any:
         """Each cluster's coefficients, in the user's units. Clusters are numbered from 1."""
         values = self._fitted.centers()
-        return self._by_term(("cluster", np.arange(len(values)) + 1), values, pandas)
+        return self._by_term([("cluster", np.arange(len(values)) + 1)], values, pandas)
 
     def membership(self, *, pandas: bool = False) -> Any:
         """Each group's likeliest cluster, and its probability of each."""
         shares = self._fitted.need("membership", "clusters")
         columns = [(f"p{number}", column) for number, column in enumerate(shares.T, 1)]
-        first = [(self.group, list(self.groups)), ("cluster", shares.argmax(1) + 1)]
+        first = [*self._ids(), ("cluster", shares.argmax(1) + 1)]
         return make_frame(first + columns, pandas)
 
     def summary(self) -> Report:
@@ -172,8 +175,8 @@ class Model:
         return figures.curves(self._fitted)
 
     def __repr__(self) -> str:
-        groups = plural(len(self.groups), "group")
-        return f"<Model of {quote(self.target)} by {self.method}, {groups} by {quote(self.group)}>"
+        groups, group = plural(len(self.groups), "group"), self._fitted.sums.layout.group
+        return f"<Model of {quote(self.target)} by {self.method}, {groups} by {quote(group)}>"
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
@@ -189,13 +192,8 @@ def refit(sums: Sums, settings: Settings, curve: Floats | None) -> Model:
         )
     if n_groups == n_rows > 1:
         warn(f"Every group has one row. Is {quote(sums.layout.group)} the right group column?")
-    if (total := sums.products[:, :, 0, 0].sum()) < n_rows / 2:
-        warn(
-            f"Weights count as repetitions, so these {n_rows:,} rows count as only {total:.3g}. If "
-            "the weights are relative, scale them to a mean of 1."
-        )
     table = standardize(sums.layout, sums.origins, sums.products[0], settings.group_intercepts)
-    said = remarks(table, sums.groups, settings.group_intercepts)
+    said = remarks(table, sums, settings.group_intercepts)
     for remark in said:
         warn(remark)
     from crucjax.tables.engine.final_fit import estimate  # late, since it loads JAX

@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
+from crucjax.tables.messages import option
+
 # Each method, with the meaning of its size if it has one. Simpler methods come first.
 METHODS: dict[str, str | None] = {
     "collective": None,
@@ -49,6 +51,16 @@ def check_method(method: str) -> str:
         guess = "".join(f" Did you mean {name}?" for name in nearest(str(method), METHODS)[:1])
         raise ValueError(f"There is no method {method!r}.{guess} Choose from {', '.join(METHODS)}.")
     return method
+
+
+def check_relative(relative: Any, weights: str | None) -> None:
+    """Raise unless `relative_weights` is a truth value that has weights to apply to."""
+    if relative not in (True, False):
+        raise ValueError(
+            f"relative_weights must be True or False, not {relative!r}. Name the column in weights."
+        )
+    if relative and weights is None:
+        raise ValueError(f"Scaling the weights needs a column of them: set {option('weights')}.")
 
 
 def names(given: Any) -> tuple[str, ...]:

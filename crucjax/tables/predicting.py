@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from crucjax.tables.design.columns import Floats, codes, encode, in_order
+from crucjax.tables.design.columns import Floats, codes, encode, in_order, survey_again
 from crucjax.tables.design.curves import Beyond, expand
-from crucjax.tables.design.infer import Survey
+from crucjax.tables.design.spellings import hint
 from crucjax.tables.engine.results import Fitted
 from crucjax.tables.messages import listing, plural, quote, warn
 from crucjax.tables.options import ReadOptions
@@ -22,32 +22,29 @@ _SAME = 1e-13
 
 def predictions(
     fitted: Fitted, source: Any, level: float | None, options: ReadOptions
-) -> Iterator[tuple[pl.Series, Floats]]:
-    """Yield the ids of each chunk, and its predictions with any bounds as columns."""
+) -> Iterator[tuple[list[pl.Series], Floats]]:
+    """Yield the group's columns of each chunk, and its predictions with any bounds as columns."""
     if level is not None:
         fitted.need("covariance", "intervals")
         if not 0 < level < 1:
             raise ValueError(f"The interval is a probability between 0 and 1, not {level!r}.")
-    group, columns = fitted.sums.layout.group, fitted.sums.layout.features
-    known = pl.Enum(fitted.sums.groups)
+    layout, groups = fitted.sums.layout, fitted.sums.groups
+    known = pl.Enum(groups)
     new_groups: set[str] = set()
     new_levels: dict[str, set[str]] = defaultdict(set)
-    n_blank, beyond = 0, Beyond(fitted.sums.layout)
-    with open_table(source, [group, *(column.name for column in columns)], options) as table:
-        unused = [column.name for column in fitted.sums.layout.outcomes]
-        table.serve(fitted.sums.layout.kinds(outcomes=False), unused, fitted.sums.groups)
-        measured = [column.name for column in columns if column.kind != "category"]
-        for rows in encode(Survey(table, None, measured, options), group, columns):
+    n_blank, beyond = 0, Beyond(layout)
+    with open_table(source, [*layout.kinds(outcomes=False)], options) as table:
+        for rows in encode(survey_again(table, layout, groups, False, options), layout.features):
             # The index of an unknown group, −1, is that of the population's row.
             index = codes(rows.ids, known)
             new_groups.update(rows.ids.filter(index < 0).fill_null("").unique())
             for name, levels in rows.unknown.items():
                 new_levels[name].update(levels)
-            z = expand(fitted.sums.layout, rows.values)
+            z = expand(layout, rows.values)
             incomplete = np.isnan(rows.values).any(1)
             n_blank += int(incomplete.sum())
             beyond.add(rows.values[~incomplete])
-            yield rows.ids, _evaluate(fitted, z, index, level, incomplete)
+            yield rows.written, _evaluate(fitted, z, index, level, incomplete)
     for notice in table.notices:
         warn(notice)
     for outside in beyond.describe():
@@ -57,13 +54,14 @@ def predictions(
     if new_groups:
         warn(
             f"Used the population's coefficients for {plural(len(new_groups), 'group')} that "
-            f"the model has not seen: {listing(in_order(new_groups))}."
+            f"the model has not seen: {listing(in_order(new_groups))}.{hint(new_groups, groups)}"
         )
-    for name, unseen in new_levels.items():
-        if unseen:
+    for column in layout.features:
+        if unseen := new_levels[column.name]:
             warn(
-                f"Gave no prediction where {quote(name)} is {listing(in_order(unseen))}: the "
-                "model has not seen such a category. Update it with rows that have it."
+                f"Gave no prediction where {quote(column.name)} is {listing(in_order(unseen))}: "
+                "the model has not seen such a category. Update it with rows that have it."
+                f"{hint(unseen, column.levels)}"
             )
     if n_blank:
         cause = "missing or has such a category" if any(new_levels.values()) else "missing"

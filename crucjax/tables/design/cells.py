@@ -1,6 +1,5 @@
 """Cells as numbers and labels. Each function gives null where a cell is not of its kind."""
 
-import re
 from collections.abc import Mapping
 
 import polars as pl
@@ -33,26 +32,6 @@ def is_dated(cells: pl.Series) -> bool:
 def is_single(cells: pl.Series) -> bool:
     """Whether each cell is a single value, and not a list or an object."""
     return not (cells.dtype.is_nested() or cells.dtype in (pl.Object, pl.Binary))
-
-
-def text_of(stored: bytes) -> str | None:
-    """Bytes as UTF-8 or else Windows-1252, unless they are no text, as those of a picture."""
-    stored = stored.rstrip(b"\0")
-    if re.search(rb"[\x00-\x08\x0e-\x1f]", stored):
-        return None
-    try:
-        return stored.decode()
-    except UnicodeDecodeError:
-        return stored.decode("cp1252", "backslashreplace")
-
-
-def decoded(cells: pl.Series) -> pl.Series:
-    """The cells, as text if they are its bytes."""
-    if cells.dtype != pl.Binary:
-        return cells
-    texts = [None if stored is None else text_of(stored) for stored in cells.to_list()]
-    text = pl.Series(cells.name, texts, dtype=pl.String)
-    return text if text.null_count() == cells.null_count() else cells
 
 
 def blank(cells: pl.Series, where: pl.Series) -> pl.Series:

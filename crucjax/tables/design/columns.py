@@ -155,7 +155,7 @@ def in_order(labels: Iterable[str], n_parts: int = 1) -> tuple[str, ...]:
     text = pl.Series("label", list(labels), dtype=pl.String).unique()
     parts = groups.split(text, n_parts)
     keys = (key for p in parts for key in (p.cast(pl.Float64, strict=False).fill_nan(None), p))
-    return tuple(text.gather(pl.select(pl.arg_sort_by([*keys], nulls_last=True)).to_series()))
+    return tuple(text.to_frame().sort([*keys], nulls_last=True)["label"])
 
 
 def codes(labels: pl.Series, known: pl.Enum) -> NDArray[np.int64]:
@@ -258,7 +258,9 @@ def survey_again(
     columns = layout.features + (layout.outcomes if outcomes else ())
     unused = [] if outcomes else [column.name for column in layout.outcomes]
     table.serve(layout.kinds(outcomes), unused, ids)
-    known = Known(ids, {c.name: c.levels for c in columns}, {c.name: c.date_format for c in columns})
+    known = Known(
+        ids, {c.name: c.levels for c in columns}, {c.name: c.date_format for c in columns}
+    )
     survey = Survey(table, layout.group_columns, [c.name for c in columns], options, known)
     for name, tally in survey.tallies.items():
         if not tally.usable:
@@ -312,7 +314,9 @@ def encode(survey: Survey, columns: Sequence[Column]) -> Iterator[Rows]:
         if c.kind != "category"
     }
     survey.table.plain = {c.name for c in columns if spellings.get(c.name) == "."}
-    changes = {c.name: survey.respelling(c.name, c.literal) for c in columns if c.kind == "category"}
+    changes = {
+        c.name: survey.respelling(c.name, c.literal) for c in columns if c.kind == "category"
+    }
     width, grouping = sum(len(column.terms) for column in columns), survey.grouping
     for whole in survey.chunks([column.name for column in columns]):
         # Categories make a chunk wider, so it is cut shorter.

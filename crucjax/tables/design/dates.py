@@ -143,7 +143,9 @@ def _numeral(text: pl.Series, day: str) -> pl.Series:
     text = text.str.zfill(width)
     if "Y" in fields:
         start = sum(_WIDTHS[field] for field in fields[: fields.index("Y")])
-        text = cells.blank(text, ~text.str.slice(start, 4).is_between(pl.lit("1500"), pl.lit("2299")))
+        text = cells.blank(
+            text, ~text.str.slice(start, 4).is_between(pl.lit("1500"), pl.lit("2299"))
+        )
     return text
 
 
@@ -161,7 +163,7 @@ def dates(raw: pl.Series, day: str | None) -> pl.Series:
         text = text.str.replace(f"^({_DAYS[day]}){_TIME}$", "$1 $2")
     elif looks_like_numbers(day) and "." not in day:
         text = _numeral(text, day)
-    elif raw.dtype.is_float() and day.endswith(".%m"):
+    elif day in ("%Y.%m", "%y.%m") and (raw.dtype.is_float() or text.str.contains(r"\.0").any()):
         text = text.str.pad_end(7 if "%Y" in day else 5, "0")  # October 2024 became 2024.1
     if re.search("%[Yy]", day) and not re.search("%[-_0]?[dejUW]", day):
         text, day = ("1 " + text, "%d " + day)

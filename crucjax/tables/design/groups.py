@@ -38,7 +38,9 @@ def group_columns(table: Table, group: object) -> tuple[str, ...]:
     given = [str(group)] if _has(table, str(group)) else names(group)
     if not given:
         raise ValueError("The list of group columns is empty. Name at least one.")
-    parts = (part for name in given for part in ([name] if _has(table, name) else _split_name(name)))
+    parts = (
+        part for name in given for part in ([name] if _has(table, name) else _split_name(name))
+    )
     return tuple(map(table.spelled, parts))
 
 

@@ -10,6 +10,7 @@ from crucjax.tables.design.groups import Grouping
 from crucjax.tables.design.tally import Tally
 from crucjax.tables.messages import listing, option, quote
 from crucjax.tables.options import ReadOptions
+from crucjax.tables.read.byte_cells import decoded
 from crucjax.tables.read.table import Chunk, Table
 
 # Two-digit years that span more days than this have probably wrapped around.
@@ -55,7 +56,7 @@ class Survey:
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
         """Yield the group's columns and these."""
         for chunk in self.table.chunks([*self.grouping.columns, *names]):
-            columns = {name: cells.decoded(raw) for name, raw in chunk.columns.items()}
+            columns = {name: decoded(raw) for name, raw in chunk.columns.items()}
             yield Chunk(columns, chunk.places)
 
     @property

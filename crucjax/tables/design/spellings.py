@@ -14,8 +14,9 @@ from decimal import Decimal
 import numpy as np
 import polars as pl
 
-from crucjax.tables.design import cells, dates
+from crucjax.tables.design import dates
 from crucjax.tables.messages import listing, quote
+from crucjax.tables.read.byte_cells import text_of
 from crucjax.tables.read.table import Table
 
 Key = Callable[[str], Hashable | None]
@@ -47,7 +48,7 @@ def _value(label: str) -> str:
     if label.startswith(("b'", 'b"')):  # bytes, as Python prints them
         with suppress(SyntaxError, ValueError):
             if isinstance(stored := ast.literal_eval(label), bytes):
-                label = cells.text_of(stored) or label
+                label = text_of(stored) or label
     plain = _any_value(label)
     if plain is None or plain == label or _DELIBERATE.fullmatch(label) or label != label.strip():
         return _TRUTHS.get(label.lower(), label)

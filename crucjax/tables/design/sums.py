@@ -147,7 +147,9 @@ def gather(
     unit = 1.0
     if layout.relative_weights and counts.any():
         products /= (unit := float(products[:, :, 0, 0].sum() / counts.sum()))
-    sums = dataclasses.replace(start, n_left_out=n_left_out, missing=dict(missing), weight_unit=unit)
+    sums = dataclasses.replace(
+        start, n_left_out=n_left_out, missing=dict(missing), weight_unit=unit
+    )
     _note_lookalikes(survey, layout, groups)
     if n_kept:
         extremes.note(table, groups, origins, sums.all_folds)

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from crucjax.tables.messages import quote
+from crucjax.tables.read.byte_cells import text_of
 from crucjax.tables.read.table import Places, Table, slices
 
 
@@ -17,6 +18,8 @@ def _from_objects(values: Sequence[Any]) -> pl.Series:
     def text(value: Any) -> str | None:
         if isinstance(value, float | np.floating):
             return None if np.isnan(value) else repr(float(value)).removesuffix(".0")
+        if isinstance(value, bytes) and (plain := text_of(value)) is not None:
+            return plain
         return None if value is None or value is np.ma.masked else str(value)
 
     return pl.Series([text(value) for value in values], dtype=pl.String)

@@ -44,6 +44,7 @@ def dump(file: BinaryIO, model: Fitted) -> None:
         "groups": sums.groups,
         "n_left_out": sums.n_left_out,
         "missing": sums.missing,
+        "weight_unit": sums.weight_unit,
         "notices": sums.notices,
         "remarks": model.remarks,
         **{name: getattr(fitted, name) for name in _TEXTS},
@@ -128,18 +129,24 @@ def _column(stored: dict[str, Any]) -> Column:
         if levels or not (shaped and finite and (np.diff(knots) > 0).all()):
             raise ValueError(f"the curve of {name!r} is not a spline")
     curve = tuple(knots.tolist()), tuple(map(tuple, basis.tolist()))
-    return Column(name, kind, levels, stored["literal"], *curve)
+    if not isinstance(date_format := stored.get("date_format"), str | None):
+        raise ValueError(f"the date format of {name!r} is not text")
+    return Column(name, kind, levels, stored["literal"], *curve, date_format)
 
 
 def _layout(stored: dict[str, Any]) -> Layout:
     features = tuple(map(_column, stored["features"]))
-    layout = Layout(stored["group"], stored["target"], features, stored["weights"])
-    _distinct([layout.group, *(column.name for column in features + layout.outcomes)], "columns")
+    parts, relative = tuple(stored.get("group_parts", ())), bool(stored.get("relative_weights"))
+    layout = Layout(stored["group"], stored["target"], features, stored["weights"], parts, relative)
+    _distinct([*layout.group_columns, *(c.name for c in features + layout.outcomes)], "columns")
     return layout
 
 
 def _assemble(metadata: dict[str, Any], arrays: dict[str, Any]) -> Fitted:
     layout, groups = _layout(metadata["layout"]), _distinct(metadata["groups"], "groups")
+    layout.id_columns(groups)  # raises unless each id has a part for each column
+    if not 0 < (weight_unit := float(metadata.get("weight_unit", 1))) < np.inf:
+        raise ValueError("weight_unit is not positive")
     m, width, d = len(groups), len(layout.slots), len(layout.kept) - 1
     k, n_terms = len(arrays["centers"]) if "centers" in arrays else 0, len(layout.labels)
     shapes: dict[str, tuple[int, ...]] = {"products": (m, width, width), "coef": (m + 1, d)}
@@ -180,6 +187,7 @@ def _assemble(metadata: dict[str, Any], arrays: dict[str, Any]) -> Fitted:
         int(metadata["n_left_out"]),
         {name: int(count) for name, count in metadata["missing"].items()},
         _distinct(metadata["notices"], "notices"),
+        weight_unit,
     )
     texts = {name: metadata[name] for name in _TEXTS}
     settings = Settings(**metadata["settings"])

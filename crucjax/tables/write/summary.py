@@ -26,6 +26,7 @@ def describe_rows(sums: Sums, remarks: Sequence[str]) -> list[str]:
     layout = sums.layout
     features = listing([column.name for column in layout.features], 8) or "an intercept alone"
     weighted = "" if layout.weights is None else f", weighted by {quote(layout.weights)}"
+    weighted += ", scaled to a mean of 1" if layout.relative_weights else ""
     lines = [
         f"{quote(layout.target)} from {features}: {plural(int(sums.rows.sum()), 'row')} in "
         f"{plural(len(sums.groups), 'group')} by {quote(layout.group)}{weighted}."
@@ -39,10 +40,11 @@ def describe_rows(sums: Sums, remarks: Sequence[str]) -> list[str]:
 def facts_of_rows(sums: Sums, remarks: Sequence[str]) -> dict[str, Any]:
     """`describe_rows` for JSON."""
     return {
-        "group": sums.layout.group,
+        "group": list(sums.layout.group_parts) or sums.layout.group,
         "target": sums.layout.target,
         "features": [column.name for column in sums.layout.features],
         "weights": sums.layout.weights,
+        "relative_weights": sums.layout.relative_weights,
         "n_groups": len(sums.groups),
         "n_rows": int(sums.rows.sum()),
         "n_rows_left_out": sums.n_left_out,

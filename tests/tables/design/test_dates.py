@@ -27,7 +27,6 @@ def assert_days(sums, expected):
     assert_allclose(sums.origins[:, 1], expected, rtol=1e-14)
 
 
-@pytest.mark.parametrize("case", [str, str.lower, str.upper])
 @pytest.mark.parametrize(
     "form",
     [
@@ -36,10 +35,10 @@ def assert_days(sums, expected):
         *("%Ym%m", "%b%Y", "%b %Y", "%Y%b", "%B %Y", "%b%y", "%Y-%m-%dT%H:%M:%SZ"),
     ],
 )
-def test_dates_with_month_names_need_no_format(form, case):
+def test_dates_with_month_names_need_no_format(form):
     written = [moment.strftime(form) for moment in MOMENTS]
     expected = days(*(datetime.datetime.strptime(cell, form) for cell in written))
-    assert_days(read([case(cell) for cell in written]), expected)
+    assert_days(read([written[0].lower(), written[1].upper(), written[2]]), expected)
 
 
 @pytest.mark.parametrize(
@@ -73,7 +72,7 @@ def test_given_formats_with_points_letters_or_seconds():
 
 
 def test_other_numbers_and_codes_are_no_dates():
-    table = {"g": [1, 2], "y": [1, 2], "day": [20240101, 20240102], "n": [31415926, 27182818]}
+    table = {"g": [1, 1], "y": [1, 2], "day": [20240101, 20240102], "n": [31415926, 27182818]}
     table |= {"area": ["1200m2", "90m2"], "month": ["May", "June"]}
     kinds = [column.kind for column in sums_of(table, date_format="%Y%m%d").layout.features]
     assert kinds == ["date", "number", "category", "category"]

@@ -65,7 +65,9 @@ def test_a_name_with_a_comma_is_one_column_if_the_table_has_it():
 def test_the_command_line(tmp_path, capfd, flags):
     table, model = tmp_path / "t.csv", str(tmp_path / "m.npz")
     table.write_text(as_csv(TABLE))
-    assert not main(["fit", str(table), *flags, "--target=sales", "--method=individual", "-o", model])
+    assert not main(
+        ["fit", str(table), *flags, "--target=sales", "--method=individual", "-o", model]
+    )
     capfd.readouterr()
     assert not main(["predict", model, str(table)])
     frame = pl.read_csv(io.StringIO(capfd.readouterr().out))
@@ -73,9 +75,17 @@ def test_the_command_line(tmp_path, capfd, flags):
     assert_allclose(frame["prediction"], EXPECTED)
 
 
+def test_levels_of_an_index():
+    for levels in GROUP, ["store"]:
+        frame = pd.DataFrame(TABLE).set_index(levels)
+        model = fit(frame)
+        assert_allclose(model.predict(frame), EXPECTED)
+        assert_allclose(model.update(frame).predict(TABLE), EXPECTED)
+
+
 def test_the_estimator():
     x = pd.DataFrame(TABLE).drop(columns="sales")
-    for rows, group in (x, GROUP), (x.to_numpy(), [-1, 0]):
+    for rows, group in (x, GROUP), (x.to_numpy(), [-1, 0]), (x.set_index("store"), [-1, "store"]):
         estimator = ClusteredRegressor(group, method="individual").fit(rows, ONE["sales"])
         assert_allclose(estimator.predict(rows), EXPECTED)
 

@@ -5,11 +5,10 @@ from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
-from support.stores import ROLES, STORES, as_csv, design, numbers, own_fits, stores
+from support.stores import ROLES, STORES, design, own_fits, stores
 from support.tables import sums_of
 
 import crucjax as cj
@@ -57,6 +56,7 @@ IDS = {
     "zone": (pl.Series(DAYS), spelled("{:%Y-%m-%d}T02:00:00+02:00", DAYS)),
     "worded": (pl.Series(DAYS), spelled("{:%d%b%Y}", DAYS)),
     "bytes": (STORES, pl.Series([name.encode() for name in STORES])),
+    "NumPy bytes": (STORES, np.char.encode(STORES, "cp1252")),
     "printed bytes": (STORES, [str(name.encode()) for name in STORES]),
 }
 
