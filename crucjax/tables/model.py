@@ -2,6 +2,7 @@
 
 import io
 import os
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from crucjax.tables.design.infer import Survey
 from crucjax.tables.design.remarks import remarks
 from crucjax.tables.design.standard import standardize
 from crucjax.tables.design.sums import Sums, gather
+from crucjax.tables.engine.findings.examine import Findings, examine
 from crucjax.tables.engine.results import Fitted
 from crucjax.tables.messages import FitWarning, option, plural, progress, quote, warn
 from crucjax.tables.options import COUNTED, METHODS, ReadOptions, Settings
@@ -113,6 +115,34 @@ class Model:
         """The standard errors of `coefficients`; infinite where the rows say nothing."""
         return self._by_term((self.group, list(self.groups)), self._fitted.std_errors(), pandas)
 
+    @cached_property
+    def _findings(self) -> Findings:
+        return examine(self._fitted)
+
+    @property
+    def log_likelihood(self) -> float | None:
+        """In the table's units and with every constant, as R's `logLik` gives it.
+
+        For `auto` it is that of the `mixed` or `em` model at the heaviest model's centers and
+        variances. It is None for a method with no likelihood, and for an exact fit.
+        """
+        return likelihood.value if (likelihood := self._findings.likelihood) else None
+
+    @property
+    def bic(self) -> float | None:
+        """`−2·log_likelihood + parameters·log(rows)`, as R's `BIC` gives it. Lower is better."""
+        return likelihood.bic if (likelihood := self._findings.likelihood) else None
+
+    def population(self, *, pandas: bool = False) -> Any:
+        """The coefficients that a new group gets, with a row for each `term`.
+
+        Beside the `estimate` are its `std_error`, and its `spread`, which is the standard deviation
+        between groups.
+        """
+        values = self._fitted.coefficients()[-1], self._findings.std_errors, self._findings.spread
+        columns = zip(("estimate", "std_error", "spread"), values, strict=True)
+        return make_frame([("term", list(self.terms)), *columns], pandas)
+
     def curves(self, *, pandas: bool = False) -> Any:
         """What each feature's shared curve adds to the line of every group.
 
@@ -139,11 +169,11 @@ class Model:
 
     def summary(self) -> Report:
         """What was fitted and what it found, as text that notebooks show as HTML."""
-        return summary.of_model(self._fitted)
+        return summary.of_model(self._fitted, self._findings)
 
     def to_dict(self) -> dict[str, Any]:
         """The summary and every result, in types that JSON has."""
-        return summary.facts_of_model(self._fitted)
+        return summary.facts_of_model(self._fitted, self._findings)
 
     def plot_clusters(self) -> "Figure":
         """The groups, by the two coefficients in which they differ most, with any centers."""

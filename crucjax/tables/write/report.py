@@ -44,19 +44,23 @@ class Listing:
             return f'<{tag} style="text-align: {side}">{html.escape(cell)}</{tag}>'
 
         rows = (
-            "".join(element("td" if number else "th", *cell) for cell in enumerate(row))
-            for number, row in enumerate(self.cells())
+            "".join(element("td" if place else "th", *cell) for cell in enumerate(row))
+            for place, row in enumerate(self.cells())
         )
         body = "".join(f"<tr>{row}</tr>" for row in rows)
         return f"<p><b>{html.escape(printable(self.title))}</b></p><table>{body}</table>"
 
 
+def number(value: float, digits: int = 4) -> str:
+    """To this many digits, and with no exponent unless the value is tiny or huge."""
+    if math.isnan(value):
+        return "-"
+    whole = 10**digits - 0.5 <= abs(value) < 1e9
+    return f"{value:.0f}" if whole else f"{value + 0.0:.{digits}g}"
+
+
 def _cell(value: Any) -> str:
-    if isinstance(value, float):
-        if math.isnan(value):
-            return "-"
-        return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value + 0.0:.4g}"
-    return printable(str(value), 200)
+    return number(value) if isinstance(value, float) else printable(str(value), 200)
 
 
 class Report(str):
@@ -80,6 +84,7 @@ class Report(str):
         body = "".join(
             part.html() if isinstance(part, Listing) else f"<p>{html.escape(printable(part))}</p>"
             for part in self._parts
+            if part
         )
         # Without these classes, a notebook would typeset whatever stands between two dollar signs.
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'

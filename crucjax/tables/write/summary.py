@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from crucjax.tables.design.standard import standardize
 from crucjax.tables.design.sums import Sums, describe_missing
+from crucjax.tables.engine.findings.examine import Clusters, Findings
 from crucjax.tables.engine.results import Fitted
 from crucjax.tables.messages import listing, plural, quote
 from crucjax.tables.options import COUNTED, METHODS
-from crucjax.tables.write.report import Listing, Report
+from crucjax.tables.write.report import Listing, Report, number
+from crucjax.tables.write.verdict import percent, probabilities, verdict
 
-_MOST_CENTERS_SHOWN = 8
+_MOST_CENTERS_SHOWN = 6
 
 
 def describe_size(method: str, size: float) -> str:
@@ -51,8 +52,8 @@ def facts_of_rows(sums: Sums, remarks: Sequence[str]) -> dict[str, Any]:
     }
 
 
-def of_model(model: Fitted) -> Report:
-    """What was fitted and what it found."""
+def of_model(model: Fitted, found: Findings) -> Report:
+    """What was found, and then what was fitted and the numbers."""
     fitted, settings = model.estimates, model.settings
     method = f"Method: {settings.method}"
     if settings.size is not None:
@@ -62,82 +63,119 @@ def of_model(model: Fitted) -> Report:
         method += "; each group has its own intercept"
     if settings.common:
         method += f"; common to all groups: {listing(settings.common)}"
-    parts: list[str | Listing] = [*describe_rows(model.sums, model.remarks)]
+    parts: list[str | Listing] = [*verdict(model, found)]
+    if fitted.problem:
+        parts.append(f"Warning: {fitted.problem}")
+    parts += ["", *describe_rows(model.sums, model.remarks)]
     parts += [f"{method}.", *_describe_average(fitted.description)]
     if curved := [column.name for column in model.sums.layout.curves]:
         parts.append(
             f"Predictions include curves that all groups share, in {listing(curved, 8)}. "
-            "The coefficients give only the straight part."
+            "The coefficients give only the straight part, and their errors take the curves as known."
         )
-    parts.append(f"Mean squared error on the training rows: {model.training_error:.4g}.")
-    if fitted.problem:
-        parts.append(f"Warning: {fitted.problem}")
-
-    coef = model.coefficients()
-    columns = [coef[-1], *np.quantile(coef[:-1], [0.1, 0.5, 0.9], axis=0)]
-    rows = list(zip(model.sums.layout.labels, *columns, strict=True))
-    header = ["", "new group", "10%", "median", "90%"]
-    parts.append(Listing("Coefficients, and their range over the groups", header, rows))
-    parts += [
-        f"{quote(column.name)} is measured against {quote(column.levels[0])}."
-        if column.kind == "category"
-        else f"{quote(column.name)} is in days since 1970-01-01."
-        for column in model.sums.layout.features
-        if column.kind != "number"
-    ]
-    if fitted.centers is not None and len(fitted.centers) > 1:
-        parts += _describe_clusters(model)
-    return Report(parts)
+    parts += _describe_population(model, found)
+    if found.clusters and len(found.clusters.shares) > 1:
+        parts += _describe_clusters(model, found.clusters)
+    return Report([*parts, "", *_describe_fit(model, found)])
 
 
 def _describe_average(description: str | None) -> list[str]:
     lines = (description or "").splitlines()
     if len(lines) > 1:
-        return ["The fit is an average of these models:", *(f" {line}" for line in lines)]
+        title = "The fit is an average of these models, and the numbers below go by the first:"
+        return [title, *(f" {line}" for line in lines)]
     return [f"The fit is one model: {line.split(maxsplit=1)[1]}." for line in lines]
 
 
-def _fitted_alone(model: Fitted) -> Any:
-    """The groups that joined no pool, found from the sums as the fit found them."""
-    sums, own = model.sums, model.settings.group_intercepts
-    if not model.remarks:  # such groups earn one, and format version 1 has neither
-        return np.zeros(len(sums.groups), bool)
-    return standardize(sums.layout, sums.origins, sums.products[0], own).wild
-
-
-def _describe_clusters(model: Fitted) -> list[Listing]:
-    centers = model.centers()
-    labels = np.where(_fitted_alone(model), -1, model.need("membership", "clusters").argmax(1))
-    members = [np.flatnonzero(labels == k) for k in range(len(centers))]
-    largest = np.argsort([-len(indices) for indices in members], kind="stable")
-    shown = np.sort(largest[:_MOST_CENTERS_SHOWN])
-    title = "Centers" if len(shown) == len(centers) else "Centers of the largest clusters"
-    rows = list(zip(model.sums.layout.labels, *centers[shown], strict=True))
-    named = [
-        (k, plural(len(indices), "group"), listing([model.sums.groups[i] for i in indices], 3))
-        for k, indices in enumerate(members, 1)
-    ]
-    whose = " of the heaviest model" if model.settings.method == "auto" else ""
+def _describe_population(model: Fitted, found: Findings) -> list[str | Listing]:
+    coef, layout = model.coefficients(), model.sums.layout
+    columns = [coef[-1], found.std_errors, found.spread, *np.quantile(coef[:-1], [0.1, 0.9], axis=0)]
+    header = ["", "estimate", "std. error", "spread", "10%", "90%"]
+    rows = list(zip(layout.labels, *columns, strict=True))
+    of = "coefficients" if found.clusters else "estimates"
     return [
-        Listing(f"Clusters{whose}", ["cluster", "size", "members"], named, n_left=3),
-        Listing(title, ["cluster", *(str(k + 1) for k in shown)], rows),
+        Listing("The population's coefficients, which a new group gets", header, rows),
+        f"Spread is the standard deviation of the groups' {of}. "
+        "10% and 90% are quantiles of their estimates.",
+        *(
+            f"{quote(column.name)} is measured against {quote(column.levels[0])}."
+            if column.kind == "category"
+            else f"{quote(column.name)} is in days since 1970-01-01."
+            for column in layout.features
+            if column.kind != "number"
+        ),
     ]
 
 
-def facts_of_model(model: Fitted) -> dict[str, Any]:
+def _describe_clusters(model: Fitted, clusters: Clusters) -> list[str | Listing]:
+    centers, groups, named = model.centers(), model.sums.groups, []
+    for k, certainty in enumerate(clusters.certainty):
+        members = np.flatnonzero(clusters.labels == k)
+        names = listing([groups[i] for i in members], 3)
+        sure = percent(certainty) if len(members) else "-"
+        named.append((k + 1, plural(len(members), "group"), sure, names))
+    shown = np.sort(np.argsort(-clusters.sizes, kind="stable")[:_MOST_CENTERS_SHOWN])
+    header = ["cluster", *(str(k + 1) for k in shown)]
+    columns: list[Any] = [map(_with_error, centers[k], clusters.std_errors[k]) for k in shown]
+    if (clusters.spread > 0).any():
+        header, columns = [*header, "spread within"], [*columns, clusters.spread]
+    title = "Centers" if len(shown) == len(centers) else "Centers of the largest clusters"
+    rows = list(zip(model.sums.layout.labels, *columns, strict=True))
+    caveat = "These errors take each group's cluster as known, so the true ones are larger."
+    return [
+        Listing("Clusters", ["cluster", "size", "certainty", "members"], named, n_left=4),
+        "Certainty is the mean probability that a cluster's members belong to it.",
+        Listing(f"{title}, with standard errors", header, rows),
+        *([] if clusters.doubted else [caveat]),
+    ]
+
+
+def _with_error(value: float, error: float) -> str:
+    return number(value) if np.isnan(error) else f"{number(value)} ({number(error, 2)})"
+
+
+def _describe_fit(model: Fitted, found: Findings) -> list[str]:
+    lines = [f"Mean squared error on the training rows: {model.training_error:.4g}."]
+    if np.isfinite(found.noise):
+        lines.insert(0, f"Noise about a group's line: standard deviation {number(found.noise)}.")
+    if likelihood := found.likelihood:
+        lines.append(
+            f"Log-likelihood: {likelihood.value:.2f}, with "
+            f"{plural(likelihood.n_parameters, 'parameter')}. BIC: {likelihood.bic:.2f}"
+        )
+        if found.one_line and found.one_line.n_parameters < likelihood.n_parameters:
+            simple = "one set of slopes" if found.own else "one line"
+            lines[-1] += f", against {found.one_line.bic:.2f} for {simple}; lower is better"
+        lines[-1] += "."
+    return lines
+
+
+def facts_of_model(model: Fitted, found: Findings) -> dict[str, Any]:
     """`of_model` for JSON, with every result."""
-    fitted, coef = model.estimates, model.coefficients()
+    fitted, coef, likelihood = model.estimates, model.coefficients(), found.likelihood
+    differ, clustered = probabilities(found) if found.candidates else (None, None)
     facts = facts_of_rows(model.sums, model.remarks) | {
+        "verdict": " ".join(verdict(model, found)),
+        "probability_groups_differ": differ,
+        "probability_of_clusters": clustered,
+        "p_value_groups_differ": found.difference and _listed(found.difference.p_value),
         "method": model.settings.method,
         "size": model.settings.size,
         "description": fitted.description,
         "warning": fitted.problem,
         "training_error": model.training_error,
+        "noise": _listed(found.noise),
+        "log_likelihood": likelihood and likelihood.value,
+        "n_parameters": likelihood and likelihood.n_parameters,
+        "bic": likelihood and likelihood.bic,
         "terms": list(model.sums.layout.labels),
         "groups": list(model.sums.groups),
         "coefficients": coef[:-1].tolist(),
         "population": coef[-1].tolist(),
+        "population_std_errors": _listed(found.std_errors),
+        "spread": _listed(found.spread),
         "centers": None if fitted.centers is None else model.centers().tolist(),
+        "clusters": found.clusters and _facts_of_clusters(found.clusters),
         "curves": {
             name: dict(zip(("value", "curve", "std_error"), rows.T.tolist(), strict=True))
             for name, rows in model.curves().items()
@@ -145,3 +183,14 @@ def facts_of_model(model: Fitted) -> dict[str, Any]:
     }
     arrays = {"membership": fitted.membership, "curve": fitted.curve}
     return facts | {name: None if a is None else a.tolist() for name, a in arrays.items()}
+
+
+def _facts_of_clusters(clusters: Clusters) -> dict[str, Any]:
+    names = "shares", "certainty", "std_errors", "spread"
+    arrays = {name: _listed(getattr(clusters, name)) for name in names}
+    return {"sizes": clusters.sizes.tolist(), **arrays, "allows_for_doubt": clusters.doubted}
+
+
+def _listed(values: Any) -> Any:
+    """Numbers as Python's own, with None for NaN, so that equal results compare equal."""
+    return np.where(np.isnan(values), np.array(None), values).tolist()
