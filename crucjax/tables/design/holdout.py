@@ -53,9 +53,7 @@ def by_groups(sums: Sums, seed: int) -> Sums:
     return dataclasses.replace(sums, products=products)
 
 
-def by_time(
-    time: str, seed: int, options: ReadOptions, survey: Survey, layout: Layout
-) -> Integers:
+def by_time(time: str, seed: int, options: ReadOptions, survey: Survey, layout: Layout) -> Integers:
     """The fold of every row, for `FORWARD`. Rows of a group that share a time stay together."""
     table, time = survey.table, survey.table.spelled(time)
     if time in (layout.group, layout.target):

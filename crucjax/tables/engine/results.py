@@ -140,6 +140,23 @@ class Fitted:
 
 
 @dataclass(frozen=True, eq=False)
+class Sample:
+    """Some complete rows of a table, with a model's predictions.
+
+    Attributes:
+        index: Each one's group, or −1 for a new one.
+        values: A column for each term.
+        n_rows: How many complete rows they were drawn from.
+    """
+
+    index: Any
+    values: Floats
+    predictions: Floats
+    residuals: Floats
+    n_rows: int
+
+
+@dataclass(frozen=True, eq=False)
 class Score:
     """How one method did.
 

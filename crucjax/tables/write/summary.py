@@ -89,14 +89,25 @@ def _describe_average(description: str | None) -> list[str]:
 
 def _describe_population(model: Fitted, found: Findings) -> list[str | Listing]:
     coef, layout = model.coefficients(), model.sums.layout
-    columns = [coef[-1], found.std_errors, found.spread, *np.quantile(coef[:-1], [0.1, 0.9], axis=0)]
+    columns = [
+        coef[-1],
+        found.std_errors,
+        found.spread,
+        *np.quantile(coef[:-1], [0.1, 0.9], axis=0),
+    ]
     header = ["", "estimate", "std. error", "spread", "10%", "90%"]
+    key = [
+        "Spread is the standard deviation between groups; 10% and 90% are quantiles of their "
+        "estimates."
+        if found.clusters
+        else "Spread, 10% and 90% are the standard deviation and quantiles of the groups' estimates."
+    ]
+    if model.settings.method == "collective" and not found.own:
+        columns, header, key = columns[:2], header[:3], []
     rows = list(zip(layout.labels, *columns, strict=True))
-    of = "coefficients" if found.clusters else "estimates"
     return [
         Listing("The population's coefficients, which a new group gets", header, rows),
-        f"Spread is the standard deviation of the groups' {of}. "
-        "10% and 90% are quantiles of their estimates.",
+        *key,
         *(
             f"{quote(column.name)} is measured against {quote(column.levels[0])}."
             if column.kind == "category"

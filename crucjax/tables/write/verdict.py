@@ -54,7 +54,9 @@ def _weighed(subject: str, found: Findings) -> list[str]:
             f"The {subject} show no difference beyond noise, and so no clusters (probability "
             f"that they differ: {percent(differ)})."
         ]
-    first = "differ" if differ >= _SURE else "probably differ" if differ >= _LIKELY else "may differ"
+    first = (
+        "differ" if differ >= _SURE else "probably differ" if differ >= _LIKELY else "may differ"
+    )
     first = f"The {subject} {first} (probability {percent(differ)})"
     if clustered <= 1 - _LIKELY:
         hedge = "" if clustered <= 1 - _SURE else "probably "

@@ -1,0 +1,144 @@
+"""Figures that set a model beside the rows of a table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
+
+from crucjax.tables.design.columns import Floats
+from crucjax.tables.design.curves import expand
+from crucjax.tables.engine.results import Fitted, Sample
+from crucjax.tables.write.figures import canvas
+from crucjax.tables.write.figures.groups import choose_terms
+
+_MOST_PANELS, _MOST_LINES, _MOST_AVERAGED, _STEPS = 4, 100, 1000, 40
+_RIM = [withStroke(linewidth=4.5, foreground="white")]
+_ROWS_IN_A_BIN, _MOST_BINS = 15, 15
+
+
+def _dots(n_rows: int) -> dict[str, Any]:
+    return {"s": 12 if n_rows < 1000 else 5, "alpha": 0.5 if n_rows < 1000 else 0.3, "lw": 0}
+
+
+def _some(sample: Sample) -> str:
+    n_shown = len(sample.index)
+    return f"\n{n_shown:,} of {sample.n_rows:,} rows, at random" * (n_shown < sample.n_rows)
+
+
+@dataclass(frozen=True)
+class _Along:
+    """Groups' predictions along one term, with all others held at their means."""
+
+    model: Fitted
+    term: int
+
+    @property
+    def place(self) -> int:
+        """The term's column among a sample's values."""
+        return self.model.scaling.kept[self.term] - 1
+
+    def __call__(self, x: Floats, index: Any) -> Floats:
+        layout, scaling = self.model.sums.layout, self.model.scaling
+        values = np.zeros((len(x), len(layout.terms)))
+        values[:, self.place] = x
+        name = layout.terms[self.place][0]
+        bases = (
+            j for column, places in layout.curves.items() if column.name == name for j in places
+        )
+        moving = [0, self.term, *bases]
+        u = scaling.features(expand(layout, values), index)[:, moving]
+        heights = (u * self.model.estimates.coef[index[:, None], moving]).sum(1)
+        return heights * scaling.scale[-1] + scaling.mean[-1] + scaling.anchors[index, -1]
+
+
+def lines(model: Fitted, sample: Sample, terms: Sequence[str] | None) -> Figure:
+    """The rows and the groups' lines by cluster; by default along the terms that matter most."""
+    layout, size = model.sums.layout, len(model.sums.layout.labels)
+    effects = 1 + np.abs(model.estimates.coef[:, :size]).mean(0)
+    numeric = np.array([False, *(level is None for _, level in layout.free_terms)])
+    merit = effects * model.scaling.varies[:size] * (numeric if numeric.any() else 1)
+    merit[0] = 0
+    if not (shown := [j for j in choose_terms(model, terms, merit, _MOST_PANELS) if j]):
+        raise ValueError("There is no feature that varies to draw lines along. Use plot_groups.")
+    n_rows, n_columns = canvas.grid(len(shown), 2)
+    figure = canvas.new_figure(max(7, 4.8 * n_columns), 1.2 + 3.6 * n_rows)
+    for place, term in enumerate(shown):
+        axes = figure.add_subplot(n_rows, n_columns, place + 1)
+        _panel(axes, _Along(model, term), sample)
+        axes.set_xlabel(canvas.literal(layout.labels[term]))
+        held = ", other features at their means" if size > 2 else ""
+        axes.set_ylabel(canvas.literal(layout.target) + held)
+    handles = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
+    group, method = canvas.literal(layout.group), model.settings.method
+    figure.suptitle(f"Each {group}'s line by {method}, and their mean{_some(sample)}")
+    return canvas.lettered(figure)
+
+
+def _panel(axes: Axes, along: _Along, sample: Sample) -> None:
+    labels, names = canvas.cluster_labels(along.model)
+    x, clusters = sample.values[:, along.place], np.append(labels, -1)[sample.index]
+    heights = along(x, sample.index) + sample.residuals
+    column = along.model.sums.layout.measured.get(along.place + 1)
+    present = np.unique(sample.index)
+    drawn = np.random.default_rng(0).permutation(present)[:_MOST_LINES]
+
+    def on_axis(values: Floats) -> Any:
+        return canvas.as_dates(axes, values) if column and column.kind == "date" else values
+
+    def line(rows: Any, **style: Any) -> None:
+        """The mean line of these rows' groups, as far as the rows reach."""
+        steps, members = (
+            np.linspace(x[rows].min(), x[rows].max(), _STEPS),
+            np.unique(sample.index[rows]),
+        )
+        members = members[:: -(-len(members) // _MOST_AVERAGED)]
+        each = along(np.tile(steps, len(members)), members.repeat(_STEPS))
+        axes.plot(on_axis(steps), each.reshape(-1, _STEPS).mean(0), **style)
+
+    for k, name in (names | {-1: "new groups"}).items():
+        if not (mine := clusters == k).any():
+            continue
+        style = canvas.cluster_style(k) if k >= 0 else {"color": "0.4", "marker": "o"}
+        axes.scatter(on_axis(x[mine]), heights[mine], **style, **_dots(len(x)))
+        for group in np.intersect1d(drawn, sample.index[mine]):
+            line(sample.index == group, color=style["color"], linewidth=0.6, alpha=0.45)
+        line(mine, color=style["color"], linewidth=2.6, label=name, zorder=3, path_effects=_RIM)
+    if column is None:
+        axes.set_xticks([0, 1])
+
+
+def residuals(model: Fitted, sample: Sample) -> Figure:
+    """Residuals against predictions, which shows bends and uneven noise; and their quantiles."""
+    figure, target = canvas.new_figure(9.5, 4.3), canvas.literal(model.sums.layout.target)
+    against, quantiles = figure.subplots(1, 2, sharey=True, width_ratios=[3, 2])
+    predicted, missed, n_rows = sample.predictions, sample.residuals, len(sample.index)
+    against.scatter(predicted, missed, color=canvas.BLUE, **_dots(n_rows))
+    against.axhline(0, color="0.3", linewidth=0.8)
+    if (n_bins := min(n_rows // _ROWS_IN_A_BIN, _MOST_BINS)) > 1:
+        bins = np.array_split(np.argsort(predicted), n_bins)
+        x, mean, spread = np.array(
+            [(predicted[rows].mean(), missed[rows].mean(), missed[rows].std()) for rows in bins]
+        ).T
+        against.plot(x, mean, color=canvas.ORANGE, label="local mean")
+        band: dict[str, Any] = {"color": canvas.ORANGE, "linewidth": 0.8, "linestyle": "--"}
+        against.plot(x, mean + spread, label="± standard deviation", **band)
+        against.plot(x, mean - spread, **band)
+        against.legend(frameon=False, fontsize=9)
+    against.set(xlabel=f"predicted {target}", ylabel=f"residual of {target}")
+
+    normal = np.array([NormalDist().inv_cdf((i + 0.5) / n_rows) for i in range(n_rows)])
+    quantiles.scatter(normal, np.sort(missed), color=canvas.BLUE, **_dots(n_rows))
+    ends = normal[[0, -1]]
+    quantiles.plot(
+        ends, missed.mean() + missed.std() * ends, color=canvas.ORANGE, label="if normal"
+    )
+    quantiles.legend(frameon=False, fontsize=9)
+    quantiles.set_xlabel("normal quantile")
+    figure.suptitle(f"Residuals of {model.settings.method}{_some(sample)}")
+    return canvas.lettered(figure)
