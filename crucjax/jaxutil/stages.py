@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax import lax
 
+from crucjax.jaxutil import loops
 from crucjax.jaxutil.checks import is_traced
 
 T = TypeVar("T")
@@ -21,7 +22,7 @@ def repeat(n_turns: int, stage: Callable[..., T], carry: T, *given: Any) -> T:
     """`carry = stage(turn, carry, *given)` for each turn. `stage` may close over no arrays."""
     if any(map(is_traced, jax.tree.leaves((carry, given)))):
         turns = np.arange(n_turns, dtype=np.int32)
-        return lax.scan(lambda carry, turn: (stage(turn, carry, *given), None), carry, turns)[0]
+        return loops.scan(lambda carry, turn: (stage(turn, carry, *given), None), carry, turns)[0]
     for turn in range(n_turns):
         carry = stage(np.int32(turn), carry, *given)
     return carry
@@ -34,7 +35,7 @@ def without_gradient(tree: T) -> T:
 
 def at_most(count: Any, most: int) -> int:
     """`count` if it is known, and otherwise the `most` that it could be."""
-    return most if is_traced(count) else int(count)
+    return most if is_traced(count) else int(jax.device_get(count))
 
 
 def room_for(needed: Any, most: int) -> int:
