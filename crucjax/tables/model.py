@@ -12,7 +12,8 @@ from crucjax.tables.design.infer import Survey
 from crucjax.tables.design.remarks import remarks
 from crucjax.tables.design.standard import standardize
 from crucjax.tables.design.sums import Sums, gather
-from crucjax.tables.engine.findings.examine import Findings, examine
+from crucjax.tables.engine.findings.examine import examine
+from crucjax.tables.engine.findings.records import Findings
 from crucjax.tables.engine.results import Fitted
 from crucjax.tables.messages import FitWarning, option, plural, progress, quote, warn
 from crucjax.tables.options import COUNTED, METHODS, ReadOptions, Settings

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from crucjax.tables.design.sums import Sums, describe_missing
-from crucjax.tables.engine.findings.examine import Clusters, Findings
+from crucjax.tables.engine.findings.records import Clusters, Findings
 from crucjax.tables.engine.results import Fitted
 from crucjax.tables.messages import listing, plural, quote
 from crucjax.tables.options import COUNTED, METHODS
@@ -71,7 +71,7 @@ def of_model(model: Fitted, found: Findings) -> Report:
     if curved := [column.name for column in model.sums.layout.curves]:
         parts.append(
             f"Predictions include curves that all groups share, in {listing(curved, 8)}. "
-            "The coefficients give only the straight part, and their errors take the curves as known."
+            "The coefficients give only the straight part; their errors take the curves as known."
         )
     parts += _describe_population(model, found)
     if found.clusters and len(found.clusters.shares) > 1:
@@ -100,7 +100,7 @@ def _describe_population(model: Fitted, found: Findings) -> list[str | Listing]:
         "Spread is the standard deviation between groups; 10% and 90% are quantiles of their "
         "estimates."
         if found.clusters
-        else "Spread, 10% and 90% are the standard deviation and quantiles of the groups' estimates."
+        else "Spread, 10% and 90% are the standard deviation and quantiles of the estimates."
     ]
     if model.settings.method == "collective" and not found.own:
         columns, header, key = columns[:2], header[:3], []

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from crucjax.tables.engine.findings.examine import Findings
+from crucjax.tables.engine.findings.records import Findings
 from crucjax.tables.engine.results import Fitted
 from crucjax.tables.messages import plural
 

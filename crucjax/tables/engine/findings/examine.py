@@ -1,4 +1,4 @@
-"""A model's findings, in the user's units."""
+"""From a model to its findings."""
 
 import re
 from dataclasses import dataclass
@@ -17,87 +17,10 @@ from crucjax.tables.engine.findings.pooled import (
     standard_sums,
     to_units,
 )
-from crucjax.tables.engine.findings.unpooled import EXACT, Difference, difference
+from crucjax.tables.engine.findings.records import Candidate, Clusters, Findings, Likelihood
+from crucjax.tables.engine.findings.unpooled import EXACT, difference
 from crucjax.tables.engine.packing import slots
 from crucjax.tables.engine.results import Estimates, Fitted
-
-
-@dataclass(frozen=True)
-class Candidate:
-    """One of the models that `auto` averaged."""
-
-    probability: float
-    n_clusters: int
-    varies: bool  # whether the members of a cluster differ
-
-
-@dataclass(frozen=True, eq=False)
-class Clusters:
-    """What is known of each cluster. An empty one has NaN.
-
-    Attributes:
-        labels: Each group's cluster, from 0; or −1 if it was fitted alone.
-        shares: The probability that a group belongs to each.
-        certainty: The mean probability that each one's members do belong to it.
-        std_errors: Those of the centers, (K, terms).
-        spread: The standard deviation of each coefficient among the members of a cluster.
-        doubted: Whether the standard errors allow for doubt about membership.
-    """
-
-    labels: Any
-    shares: Floats
-    certainty: Floats
-    std_errors: Floats
-    spread: Floats
-    doubted: bool
-
-    @property
-    def sizes(self) -> Any:
-        return np.bincount(self.labels[self.labels >= 0], minlength=len(self.shares))
-
-    @property
-    def mean_certainty(self) -> float:
-        return float(np.average(np.nan_to_num(self.certainty), weights=self.sizes))
-
-
-@dataclass(frozen=True, eq=False)
-class Findings:
-    """Groups that were fitted alone take no part in any of these.
-
-    Attributes:
-        std_errors: Of the population's coefficients. NaN where none can be given.
-        spread: The standard deviation of each coefficient between the groups.
-        noise: That of a row about its group's line.
-        likelihood: None if the method has none, or fits the rows exactly.
-        one_line: That of one line for all groups.
-        difference: The test of whether groups differ. `auto` has its `candidates` instead.
-        own: Whether each group has an intercept of its own.
-        n_alone: How many groups were fitted alone.
-    """
-
-    std_errors: Floats
-    spread: Floats
-    noise: float
-    likelihood: "Likelihood | None"
-    one_line: "Likelihood | None"
-    difference: Difference | None
-    candidates: tuple[Candidate, ...]
-    clusters: Clusters | None
-    own: bool
-    n_alone: int
-
-
-@dataclass(frozen=True)
-class Likelihood:
-    """With every constant, and with BIC counting rows, as in R."""
-
-    value: float
-    n_parameters: int
-    count: float
-
-    @property
-    def bic(self) -> float:
-        return float(self.n_parameters * np.log(self.count) - 2 * self.value)
 
 
 def candidates(found: Estimates) -> tuple[Candidate, ...]:
@@ -120,26 +43,38 @@ def examine(model: Fitted) -> Findings:
     else:
         noise_var = test.noise_var if test else np.nan
     if found.centers is None:
-        variances, likelihood, total = study.of_lines(noise_var)
-        clusters, spread = None, study.spread_of_estimates()
+        part = study.of_lines(noise_var)
     else:
-        variances, likelihood, total, clusters, spread = study.of_clusters(noise_var, weighed)
+        part = study.of_clusters(noise_var, weighed)
+    total = part.total
     whole = Inverse.of(total[:-1, :-1])
     error = squared_errors(total, whole.solve(total[:-1, -1]))
-    errors = study.errors(variances)
+    errors = study.errors(part.variances)
     errors[table.local[: study.size] & (not table.own)] = np.nan  # theirs is a trend between groups
     return Findings(
         std_errors=errors,
-        spread=np.where(np.isinf(errors), np.nan, spread),
-        noise=float(model.scaling.scale[-1] * model.scaling.varies[-1] * np.sqrt(noise_var)),
-        likelihood=likelihood,
+        spread=np.where(np.isinf(errors), np.nan, part.spread),
+        noise=float(model.scaling.scale[-1] * model.scaling.varies[-1] * np.sqrt(part.noise_var)),
+        likelihood=part.likelihood,
         one_line=study.least_squares(error, total, whole.rank),
         difference=test,
         candidates=weighed,
-        clusters=clusters,
+        clusters=part.clusters,
         own=table.own,
         n_alone=int(table.wild.sum()),
     )
+
+
+@dataclass(frozen=True)
+class _Part:
+    """What fits with and without clusters each work out in their own way."""
+
+    variances: Floats  # of the population's coefficients
+    spread: Floats
+    noise_var: float
+    likelihood: Likelihood | None
+    total: Floats  # the products of all rows
+    clusters: Clusters | None = None
 
 
 class _Study:
@@ -174,13 +109,18 @@ class _Study:
         count = self.counts.sum()
         return self.likelihood(-count / 2 * (np.log(2 * np.pi * error / count) + 1), rank)
 
+    def ranks(self, total: Floats) -> tuple[int, int]:
+        """How many coefficients all rows tell apart; and how many of those that are not common."""
+        kept = np.stack([np.ones(self.size), ~self.common])
+        return tuple(Inverse.of(total[:-1, :-1] * kept[:, None] * kept[..., None]).rank)
+
     def spread_of_estimates(self) -> Floats:
         """For want of a model of how groups vary, that of their estimates."""
         values = self.model.coefficients()[self.table.rows]
         return (values - values[0]).std(0)
 
-    def of_lines(self, noise_var: float) -> tuple[Floats, Likelihood | None, Floats]:
-        """Without clusters: the population's variances, the likelihood, and all rows' products."""
+    def of_lines(self, noise_var: float) -> _Part:
+        """For a method without clusters."""
         method, mean = self.model.settings.method, self.model.estimates.coef[-1, : self.size]
         total, error, count = np.zeros((self.size + 1,) * 2), 0.0, 0.0
         scatter, n_groups = np.zeros((self.size, self.size)), len(self.counts)
@@ -202,14 +142,15 @@ class _Study:
         else:
             variances[known] = np.nan
         if method in ("collective", "individual") and noise_var > 0:
-            # The noise variance is the error over the rows that the coefficients left.
-            likelihood = self.least_squares(error, total, round(count - error / noise_var))
-        return variances, likelihood, total
+            rank, free = self.ranks(total)
+            if method == "individual":  # whose noise is the error over the rows that its own leave
+                rank += round(count - error / noise_var) - free
+            likelihood = self.least_squares(error, total, rank)
+            noise_var = max(error, 0) / (count - rank) if count > rank else np.nan
+        return _Part(variances, self.spread_of_estimates(), noise_var, likelihood, total)
 
-    def of_clusters(
-        self, noise_var: float, weighed: tuple[Candidate, ...]
-    ) -> tuple[Floats, Likelihood | None, Floats, Clusters, Floats]:
-        """As `of_lines`, and then the clusters and the spread between groups."""
+    def of_clusters(self, noise_var: float, weighed: tuple[Candidate, ...]) -> _Part:
+        """For a method with clusters, even if it found only one."""
         model, table, method = self.model, self.table, self.model.settings.method
         everyone = model.need("membership", "clusters")
         alive = everyone[table.rows].any(0)
@@ -224,8 +165,7 @@ class _Study:
         seen = mixture.weigh(table, fitted, noise_vars, None if method == "kmeans" else shares)
         overall, each, doubted = mixture.variances(fitted, seen, self.common, self.units)
 
-        rank = Inverse.of(seen.total[:-1, :-1]).rank
-        free = Inverse.of(seen.total[:-1, :-1] * np.outer(~self.common, ~self.common)).rank
+        rank, free = self.ranks(seen.total)
         full = bool(np.triu(within, 1).any())
         n_variances = varies * (free * (free + 1) // 2 if full else free)
         n_parameters = rank + (len(centers) - 1) * (free + 1) + n_variances
@@ -237,15 +177,13 @@ class _Study:
         spread = np.sqrt(inside + between) * ~self.common
         if self.apart:
             spread[0], inside[0] = self.spread_of_estimates()[0], np.nan
-        errors, certainty = np.full((len(alive), self.size), np.nan), np.full(len(alive), np.nan)
-        errors[alive], own = self.errors(each), shares.argmax(1)
-        sizes = np.bincount(own, minlength=len(centers))
-        belief = np.bincount(own, seen.memberships[range(len(own)), own], len(centers))
-        certainty[alive] = belief / np.where(sizes > 0, sizes, np.nan)
-        labels = np.where(table.wild, -1, everyone.argmax(1))
-        every_share = everyone[table.rows].mean(0)
+        errors = np.full((len(alive), self.size), np.nan)
+        errors[alive], labels = self.errors(each), np.where(table.wild, -1, everyone.argmax(1))
+        belief = seen.memberships[np.arange(len(shares)), shares.argmax(1)]
+        sums, sizes = (np.bincount(labels[table.rows], w, len(alive)) for w in (belief, None))
+        certainty, every_share = sums / np.where(sizes, sizes, np.nan), everyone[table.rows].mean(0)
         clusters = Clusters(labels, every_share, certainty, errors, np.sqrt(inside), doubted)
-        return overall, likelihood, seen.total, clusters, spread
+        return _Part(overall, spread, noise_var, likelihood, seen.total, clusters)
 
     def _members(self, centers: Floats, shares: Floats) -> Floats:
         """Σ. If the method gives none, it is that of the groups' posteriors about their centers."""

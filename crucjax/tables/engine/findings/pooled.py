@@ -32,7 +32,7 @@ def common_terms(model: Fitted) -> Mask:
 
 
 def to_units(model: Fitted) -> Floats:
-    """The matrix that takes a change in the standardized terms' coefficients to the user's units."""
+    """The matrix that takes a change in the standardized coefficients to the user's units."""
     scaling, size = model.scaling, len(model.sums.layout.labels)
     matrix = np.diag(scaling.scale[-1] * scaling.factors[:size])
     matrix[0, 1:] = -(scaling.anchors[-1] + scaling.mean)[1:size] * matrix.diagonal()[1:]

@@ -56,7 +56,7 @@ def literal(text: str) -> str:
 
 
 def lettered(figure: _Figure) -> Figure:
-    """The finished figure, with fonts for all of its text, or with a warning that none was found."""
+    """The finished figure, with fonts for all of its text, or a warning that none was found."""
     texts = figure.findobj(Text)
     families, lacking = fonts.covering("".join(text.get_text() for text in texts))
     for text in texts if families else ():

@@ -93,10 +93,8 @@ def _panel(axes: Axes, along: _Along, sample: Sample) -> None:
 
     def line(rows: Any, **style: Any) -> None:
         """The mean line of these rows' groups, as far as the rows reach."""
-        steps, members = (
-            np.linspace(x[rows].min(), x[rows].max(), _STEPS),
-            np.unique(sample.index[rows]),
-        )
+        steps = np.linspace(x[rows].min(), x[rows].max(), _STEPS)
+        members = np.unique(sample.index[rows])
         members = members[:: -(-len(members) // _MOST_AVERAGED)]
         each = along(np.tile(steps, len(members)), members.repeat(_STEPS))
         axes.plot(on_axis(steps), each.reshape(-1, _STEPS).mean(0), **style)
