@@ -1,9 +1,27 @@
 """Figures of a model or a comparison. They need no display, and leave pyplot's state alone."""
 
+from collections.abc import Sequence
+from typing import Any
+
 from matplotlib.figure import Figure
 
 from crucjax.tables.comparison import Comparison
 from crucjax.tables.model import Model
+
+
+def groups(model: Model, terms: Sequence[str] | None = None) -> Figure:
+    """Each group's estimate and interval in order, beside what its own rows alone would give."""
+    return model.plot_groups(terms)
+
+
+def lines(model: Model, table: Any, terms: Sequence[str] | None = None, **reading: Any) -> Figure:
+    """A table's rows with the groups' lines over them, colored by cluster."""
+    return model.plot_lines(table, terms, **reading)
+
+
+def residuals(model: Model, table: Any, **reading: Any) -> Figure:
+    """A table's residuals against the predictions, and against a normal distribution."""
+    return model.plot_residuals(table, **reading)
 
 
 def clusters(model: Model) -> Figure:
