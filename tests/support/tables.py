@@ -1,0 +1,17 @@
+"""Tables read as far as their sums, for which nothing is compiled."""
+
+import warnings
+
+from crucjax.tables.fitting import read_sums
+from crucjax.tables.options import ReadOptions
+
+
+def sums_of(source, group="g", features=None, categorical=(), **reading):
+    """The sums for the target y. What was warned of is in their `notices`."""
+    with warnings.catch_warnings(action="ignore"):
+        arguments = features, None, categorical, ReadOptions(**reading), 1, 0
+        return read_sums(source, group, "y", *arguments)
+
+
+def features_of(sums):
+    return [column.name for column in sums.layout.features]
