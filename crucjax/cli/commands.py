@@ -5,7 +5,7 @@ import shutil
 import sys
 import tempfile
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -14,7 +14,7 @@ from crucjax.tables import comparison, fitting
 from crucjax.tables.messages import progress
 from crucjax.tables.model import Model, load
 from crucjax.tables.options import ReadOptions
-from crucjax.tables.predicting import predictions
+from crucjax.tables.predicting import predictions, sample
 from crucjax.tables.write.export import make_frame, replacing, to_json, write_csv
 
 _SHARED = ("group", "target", "features", "seed", "weights", "categorical", "group_intercepts")
@@ -61,20 +61,55 @@ def compare(options: Namespace) -> None:
     _finish(options, result, images)
 
 
+@contextmanager
+def _readable_twice(options: Namespace) -> Iterator[Callable[[], Any]]:
+    """What gives the table, each time from its start. Figures need the rows of a pipe again."""
+    if not options.plots or not (options.file == "-" or _is_stream(Path(options.file))):
+        yield lambda: _source(options)
+        return
+    with tempfile.TemporaryFile() as copy, ExitStack() as stack:
+        pipe = (
+            sys.stdin.buffer
+            if options.file == "-"
+            else stack.enter_context(open(options.file, "rb"))
+        )
+        shutil.copyfileobj(pipe, copy)
+
+        def rewound() -> Any:
+            copy.seek(0)
+            return copy
+
+        yield rewound
+
+
+def _is_stream(path: Path) -> bool:
+    return path.exists() and not (path.is_file() or path.is_dir())
+
+
+def _figures(model: Model, source: Any, options: Namespace) -> dict[str, Any]:
+    from crucjax.tables.write import figures
+
+    fitted, found = model._fitted, model._fitted.estimates
+    rows = sample(fitted, source, ReadOptions(**options.reading), same=True)
+    drawn = {"groups": model.plot_groups(), "clusters": model.plot_clusters()}
+    drawn["residuals"] = figures.residuals(fitted, rows)
+    if fitted.scaling.varies[1 : len(model.terms)].any():
+        drawn["lines"] = figures.lines(fitted, rows, None)
+    if found.membership is not None:
+        drawn["membership"] = model.plot_membership()
+    if found.curve is not None or found.description is not None:
+        drawn["sizes"] = model.plot_sizes()
+    if fitted.sums.layout.curves:
+        drawn["curves"] = model.plot_curves()
+    return drawn
+
+
 def fit(options: Namespace) -> None:
     """`crucjax fit`."""
-    model = fitting.fit(_source(options), **_arguments(options, "method", "size"))
+    with _readable_twice(options) as source:
+        model = fitting.fit(source(), **_arguments(options, "method", "size"))
+        files = _images(options.plots, _figures(model, source(), options)) if options.plots else {}
     fitted = model._fitted.estimates
-    files: dict[Path, bytes] = {}
-    if options.plots:
-        figures = {"clusters": model.plot_clusters()}
-        if fitted.membership is not None:
-            figures["membership"] = model.plot_membership()
-        if fitted.curve is not None or fitted.description is not None:
-            figures["sizes"] = model.plot_sizes()
-        if model._fitted.sums.layout.curves:
-            figures["curves"] = model.plot_curves()
-        files |= _images(options.plots, figures)
     if options.coefficients:
         columns = list(model.coefficients().to_dict().items())
         if fitted.membership is not None:

@@ -142,7 +142,7 @@ class Comparison:
         from crucjax.tables.write import figures
 
         best = _CURVED if self.curves and self.curved else self.best
-        return figures.comparison(self._listed(), best, self.target)
+        return figures.comparison(self._listed(), best, self.target, "held-out rows")
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -2,6 +2,7 @@
 
 import io
 import os
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -15,8 +16,8 @@ from crucjax.tables.engine.findings.examine import examine
 from crucjax.tables.engine.findings.records import Findings
 from crucjax.tables.engine.results import Fitted
 from crucjax.tables.messages import FitWarning, option, plural, progress, quote, warn
-from crucjax.tables.options import COUNTED, METHODS, ReadOptions, Settings
-from crucjax.tables.predicting import predictions
+from crucjax.tables.options import COUNTED, METHODS, ReadOptions, Settings, names
+from crucjax.tables.predicting import predictions, sample
 from crucjax.tables.read import limits
 from crucjax.tables.read.open import open_table
 from crucjax.tables.write import old_models, storage, summary
@@ -181,6 +182,35 @@ class Model:
         """The summary and every result, in types that JSON has."""
         return summary.facts_of_model(self._fitted, self._findings)
 
+    def plot_groups(self, terms: Sequence[str] | None = None) -> "Figure":
+        """Each group's estimate and interval in order, beside what its own rows alone would give.
+
+        There is a panel for each of the `terms`; by default for the six that differ most.
+        """
+        from crucjax.tables.write import figures
+
+        return figures.groups(self._fitted, None if terms is None else names(terms))
+
+    def plot_lines(
+        self, table: Any, terms: Sequence[str] | None = None, **reading: Any
+    ) -> "Figure":
+        """A table's rows with the groups' lines over them, colored by cluster.
+
+        There is a panel for each of the `terms`; by default for the four numbers or dates that
+        matter most. The other features are held at their means, and the rows are moved to match.
+        """
+        from crucjax.tables.write import figures
+
+        rows = sample(self._fitted, table, ReadOptions.given_to(self.plot_lines, reading))
+        return figures.lines(self._fitted, rows, None if terms is None else names(terms))
+
+    def plot_residuals(self, table: Any, **reading: Any) -> "Figure":
+        """A table's residuals against the predictions, and against a normal distribution."""
+        from crucjax.tables.write import figures
+
+        rows = sample(self._fitted, table, ReadOptions.given_to(self.plot_residuals, reading))
+        return figures.residuals(self._fitted, rows)
+
     def plot_clusters(self) -> "Figure":
         """The groups, by the two coefficients in which they differ most, with any centers."""
         from crucjax.tables.write import figures
@@ -188,7 +218,7 @@ class Model:
         return figures.clusters(self._fitted)
 
     def plot_membership(self) -> "Figure":
-        """Each group's probability of each cluster."""
+        """Each group's probability of each cluster; with only one, the figure of `plot_groups`."""
         from crucjax.tables.write import figures
 
         return figures.membership(self._fitted)

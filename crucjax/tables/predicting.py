@@ -1,5 +1,6 @@
 """Predictions for the rows of a table, a chunk at a time. They need no JAX."""
 
+import dataclasses
 from collections import defaultdict
 from collections.abc import Iterator
 from statistics import NormalDist
@@ -11,13 +12,15 @@ import polars as pl
 from crucjax.tables.design.columns import Floats, codes, encode, in_order, survey_again
 from crucjax.tables.design.curves import Beyond, expand
 from crucjax.tables.design.spellings import hint
-from crucjax.tables.engine.results import Fitted
+from crucjax.tables.engine.results import Fitted, Sample
 from crucjax.tables.messages import listing, plural, quote, warn
 from crucjax.tables.options import ReadOptions
 from crucjax.tables.read.open import open_table
 
 # Values that differ by less than this share of their size differ by rounding.
 _SAME = 1e-13
+# More dots than this make a figure slower, and no clearer.
+_MOST_SAMPLED = 5000
 
 
 def predictions(
@@ -66,6 +69,31 @@ def predictions(
     if n_blank:
         cause = "missing or has such a category" if any(new_levels.values()) else "missing"
         warn(f"Gave no prediction for {plural(n_blank, 'row')}, where a feature is {cause}.")
+
+
+def sample(fitted: Fitted, source: Any, options: ReadOptions, *, same: bool = False) -> Sample:
+    """A table's complete rows with their residuals, or if they are many, a random few of them.
+
+    If it is the `same` table that was fitted, its groups are the model's even if they have no ids.
+    """
+    layout, groups, rng = fitted.sums.layout, fitted.sums.groups, np.random.default_rng(0)
+    known, n_terms, n_rows = pl.Enum(groups), len(layout.terms), 0
+    kept = np.empty((0, n_terms + 3))  # each row's lot, group, terms and target
+    unweighted = dataclasses.replace(layout, weights=None)
+    with open_table(source, [*unweighted.kinds(outcomes=True)], options) as table:
+        survey = survey_again(table, unweighted, () if same else groups, True, options)
+        for rows in encode(survey, layout.features + unweighted.outcomes):
+            new = np.column_stack([rng.random(len(rows.ids)), codes(rows.ids, known), rows.values])
+            new = new[~np.isnan(new).any(1) & rows.ids.is_not_null().to_numpy()]
+            kept, n_rows = np.vstack([kept, new]), n_rows + len(new)
+            kept = kept[np.sort(np.argsort(kept[:, 0])[:_MOST_SAMPLED])]
+    for notice in () if same else table.notices:
+        warn(notice)
+    if not n_rows:
+        raise ValueError(f"{table.name} has no complete row that the model can predict.")
+    index, values = kept[:, 1].astype(np.int64), kept[:, 2:-1]
+    predicted = _evaluate(fitted, expand(layout, values), index, None, False)[:, 0]
+    return Sample(index, values, predicted, kept[:, -1] - predicted, n_rows)
 
 
 def _evaluate(

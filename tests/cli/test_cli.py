@@ -17,6 +17,7 @@ from support.stores import STORES, as_csv, own_fits, stores
 import crucjax as cj
 from crucjax.cli import main
 
+FIGURES = ["clusters", "groups", "lines", "membership", "residuals", "sizes"]
 pytestmark = pytest.mark.xdist_group("tables")
 SAVED = str(Path(__file__).parents[1] / "tables" / "data" / "version1.npz")
 TABLE = stores()
@@ -87,7 +88,7 @@ def test_compare_prints_advice_or_json_and_draws(run):
 
 def test_fit_draws_the_figures_that_its_method_has(run):
     assert run("fit", *COLUMNS, "--method", "em", "--plots", "p")[0] == 0
-    assert sorted(os.listdir("p")) == ["clusters.png", "membership.png", "sizes.png"]
+    assert sorted(os.listdir("p")) == [f"{name}.png" for name in FIGURES]
 
 
 def test_the_users_text_is_neither_formula_nor_markup(run):

@@ -13,6 +13,7 @@ from matplotlib.patheffects import withStroke
 from crucjax.tables.design.columns import Floats
 from crucjax.tables.design.curves import expand
 from crucjax.tables.engine.results import Fitted, Sample
+from crucjax.tables.messages import plural
 from crucjax.tables.write.figures import canvas
 from crucjax.tables.write.figures.groups import choose_terms
 
@@ -26,8 +27,9 @@ def _dots(n_rows: int) -> dict[str, Any]:
 
 
 def _some(sample: Sample) -> str:
-    n_shown = len(sample.index)
-    return f"\n{n_shown:,} of {sample.n_rows:,} rows, at random" * (n_shown < sample.n_rows)
+    n_shown, n_new = len(sample.index), int((sample.index < 0).sum())
+    some = f"\n{n_shown:,} of {sample.n_rows:,} rows, at random" * (n_shown < sample.n_rows)
+    return some + f"\n{plural(n_new, 'row')} of groups that the model has not seen" * (n_new > 0)
 
 
 @dataclass(frozen=True)
@@ -60,8 +62,9 @@ def lines(model: Fitted, sample: Sample, terms: Sequence[str] | None) -> Figure:
     """The rows and the groups' lines by cluster; by default along the terms that matter most."""
     layout, size = model.sums.layout, len(model.sums.layout.labels)
     effects = 1 + np.abs(model.estimates.coef[:, :size]).mean(0)
-    numeric = np.array([False, *(level is None for _, level in layout.free_terms)])
-    merit = effects * model.scaling.varies[:size] * (numeric if numeric.any() else 1)
+    varies = model.scaling.varies[:size]
+    numeric = varies & np.array([False, *(level is None for _, level in layout.free_terms)])
+    merit = effects * (numeric if numeric.any() else varies)
     merit[0] = 0
     if not (shown := [j for j in choose_terms(model, terms, merit, _MOST_PANELS) if j]):
         raise ValueError("There is no feature that varies to draw lines along. Use plot_groups.")
