@@ -12,16 +12,15 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
 from crucjax.core.status import Status, flag, worst
-from crucjax.iterate import anderson
+from crucjax.iterate import krylov
 from crucjax.jaxutil import checks, loops
-from crucjax.jaxutil.arrays import eps, ratio
 from crucjax.jaxutil.pytrees import record
 
 S = TypeVar("S")
 P = TypeVar("P")
 
-# Anderson acceleration on a linear map is GMRES with this many vectors kept.
-_TANGENT_MEMORY = 8
+# The products that a derivative may take, even if the fit was allowed fewer steps.
+_LEAST_PRODUCTS = 1000
 
 
 @record
@@ -102,29 +101,6 @@ def _fixed_point_jvp(
 
     _, push = jax.jvp(lambda params: flat_update(params, flat), (params,), (tangents[0],))
     _, jacobian = jax.linearize(lambda flat: flat_update(params, flat), flat)
-    solve = functools.partial(_solve_linear, stop=stop)
+    solve = functools.partial(krylov.solve, max_steps=jnp.maximum(stop.max_steps, _LEAST_PRODUCTS))
     tangent = lax.custom_linear_solve(lambda v: v - jacobian(v), push, solve, solve)
     return solution, unravel(tangent * jnp.where(converged, jnp.ones_like(flat), jnp.nan))
-
-
-def _solve_linear(apply: Callable[[Array], Array], rhs: Array, stop: Stopping) -> Array:
-    """The `v` with `apply(v) = rhs`, or NaN if it is not found."""
-    # However loose the fit, a tangent solve that stops early would be wrong with no sign of it.
-    tol = jnp.clip(stop.tol, 100 * eps(rhs.dtype), 1e-4)
-    stop = Stopping(tol, jnp.maximum(stop.max_steps, 100))
-    size = jnp.max(jnp.abs(rhs))
-    unit = ratio(rhs, size)
-
-    def step(state: tuple[Array, Array, anderson.Memory]) -> tuple[Any, Array]:
-        _, guess, memory = state
-        residual = unit - apply(guess)
-        following, memory = anderson.extrapolate(memory, guess + residual, residual)
-        # Rounding in `apply` grows with the guess, but a singular system must not pass by growing.
-        reference = jnp.linalg.norm(unit) + jnp.minimum(jnp.linalg.norm(guess), 100)
-        return (guess + residual, following, memory), ratio(jnp.linalg.norm(residual), reference)
-
-    start = (unit, unit, anderson.forget(unit, _TANGENT_MEMORY))
-    run = iterate(step, begin(start, rhs.dtype), stop)
-    # A guess so large that it rounds the right-hand side away solves nothing.
-    solved = (run.status(stop) == 0) & (eps(rhs.dtype) * jnp.abs(run.state[0]).max() < 1e-3)
-    return jnp.where(solved, run.state[0] * size, jnp.nan)
