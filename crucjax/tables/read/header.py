@@ -4,6 +4,7 @@ import re
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from itertools import chain
 
 import numpy as np
@@ -80,11 +81,16 @@ class Grid(Table):
     def read(self, positions: Sequence[int]) -> Iterator[tuple[list[pl.Series], Places]]:
         blocks = (block for block in self.blocks() if len(block[1]))
         following = next(blocks, None)
-        while following is not None:
-            (frame, places), following = following, next(blocks, None)
-            if following is None and self._ends_in_total(frame, places):
-                frame, places = frame[:-1], places[:-1]
-            yield [frame.to_series(position) for position in positions], places
+        # Polars parses without the GIL, so one block is parsed while another is being used.
+        with ThreadPoolExecutor(1) as reader:
+            ahead = reader.submit(next, blocks, None)
+            while following is not None:
+                (frame, places), following = following, ahead.result()
+                if following is not None:
+                    ahead = reader.submit(next, blocks, None)
+                elif self._ends_in_total(frame, places):
+                    frame, places = frame[:-1], places[:-1]
+                yield [frame.to_series(position) for position in positions], places
 
     def tabulate(self, rows: Sequence[Sequence[str]], places: Sequence[int]) -> Block:
         """Rows of any length from 1 up as a block, if they match the header."""

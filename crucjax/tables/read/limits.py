@@ -34,6 +34,12 @@ def memory() -> int:
     return min(size for size in sizes if size > 0)
 
 
+def check_columns(name: str, n_columns: int) -> None:
+    """Refuse a table with more columns than the limit, whether or not they are used."""
+    if n_columns > COLUMNS:
+        raise ValueError(f"{name} has {n_columns:,} columns, and the limit is {COLUMNS:,}.")
+
+
 def check_features(n_columns: int, bound: str = "") -> None:
     """Refuse more columns of features than a fit can take."""
     if n_columns > COEFFICIENTS:

@@ -6,7 +6,7 @@ import gzip
 import lzma
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -51,15 +51,24 @@ def likely_encoding(head: bytes) -> str:
     return "utf-16-be" if head[0:4:2] == b"\0\0" else "utf-8"
 
 
-def read_head(path: Path, name: str) -> str:
-    """The start of a file as text, near enough to tell its format by."""
+def read_head(path: Path, name: str) -> bytes:
+    """The start of a file, unpacked."""
     with open_bytes(path, name) as stream:
-        head = stream.read(1 << 16)
-    return head.decode(likely_encoding(head), "replace").lstrip("\ufeff")
+        return stream.read(1 << 16)
 
 
-def _blocks(path: Path, name: str) -> Iterator[tuple[bytes, int]]:
-    """Yield blocks of bytes, each with the number of the line on which it starts."""
+def as_text(head: bytes, encoding: str | None) -> str:
+    """The start of a file as text, near enough to tell its format by."""
+    with suppress(UnicodeError):
+        return head.decode(encoding or likely_encoding(head), "replace").lstrip("\ufeff")
+    return ""
+
+
+def _blocks(path: Path, name: str, lined: bool = True) -> Iterator[tuple[bytes, int]]:
+    """Yield blocks of bytes, each with the number of the line on which it starts.
+
+    Unless the format is `lined`, a line may be of any length.
+    """
     packed, n_bytes, line, unbroken = path.stat().st_size, 0, 1, 0
     with open_bytes(path, name) as stream:
         # Blocks are no longer than a line may be, so a line that is too long spans two.
@@ -68,7 +77,7 @@ def _blocks(path: Path, name: str) -> Iterator[tuple[bytes, int]]:
             limits.check_unpacked(name, n_bytes, packed)
             end = b"\n" if b"\n" in block else b"\r"
             first, last = block.find(end), block.rfind(end)
-            if unbroken + (first if first >= 0 else len(block)) > limits.LINE_BYTES:
+            if lined and unbroken + (first if first >= 0 else len(block)) > limits.LINE_BYTES:
                 raise ValueError(
                     f"{name}, line {line}: the line is longer than the limit of "
                     f"{limits.LINE_BYTES:,} bytes. Is this a table?"
@@ -84,11 +93,11 @@ def check_limits(path: Path, name: str) -> None:
         pass
 
 
-def _first_undecodable(path: Path, name: str, encoding: str) -> int | None:
+def _first_undecodable(path: Path, name: str, encoding: str, lined: bool) -> int | None:
     """The first line that is not text in this encoding, if there is one."""
     decoder, line = codecs.getincrementaldecoder(encoding)(), 1
     try:
-        for block, line in _blocks(path, name):
+        for block, line in _blocks(path, name, lined):
             if (nul := (text := decoder.decode(block)).find("\0")) >= 0:
                 return line + text.count("\n", 0, nul)
         decoder.decode(b"", final=True)
@@ -99,21 +108,20 @@ def _first_undecodable(path: Path, name: str, encoding: str) -> int | None:
     return None
 
 
-def find_encoding(path: Path, name: str, given: str | None) -> tuple[str, str | None]:
+def find_encoding(path: Path, name: str, given: str | None, lined: bool = True) -> tuple[str, str | None]:
     """An encoding in which the whole file is text, and a notice if it is a guess."""
-    with open_bytes(path, name) as stream:
-        head = stream.read(1 << 16)
+    head = read_head(path, name)
     encoding = given or likely_encoding(head)
     marked = head.startswith(codecs.BOM_UTF8)
-    line = _first_undecodable(path, name, encoding)
+    line = _first_undecodable(path, name, encoding, lined)
     if line is None:
         return "utf-8-sig" if encoding == "utf-8" else encoding, None
     if given is None and encoding == "utf-8" and not marked:
         # Reading UTF-8 with one bad byte as Windows-1252 would garble all its other accents.
         partly = any(
-            not text.decode("utf-8", "ignore").isascii() for text, _ in _blocks(path, name)
+            not text.decode("utf-8", "ignore").isascii() for text, _ in _blocks(path, name, lined)
         )
-        if not partly and _first_undecodable(path, name, "cp1252") is None:
+        if not partly and _first_undecodable(path, name, "cp1252", lined) is None:
             guess = f"Read {name} as Windows-1252, since line {line} is not UTF-8."
             return "cp1252", f"{guess} If letters look wrong, set {option('encoding')}."
     raise ValueError(

@@ -63,10 +63,7 @@ class Table(ABC):
     default_roles: tuple[str | None, str | None] = None, None
 
     def __init__(self, name: str, columns: Sequence[str], index: Sequence[str] = ()) -> None:
-        if len(columns) > limits.COLUMNS:
-            raise ValueError(
-                f"{name} has {len(columns):,} columns, and the limit is {limits.COLUMNS:,}."
-            )
+        limits.check_columns(name, len(columns))
         self.name = name
         self._names = [
             unicodedata.normalize("NFC", column).strip() or f"column {position + 1}"
