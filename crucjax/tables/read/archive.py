@@ -69,7 +69,10 @@ def extract_table(
                 f"choose one with {option('sheet')}."
             )
         table = PurePosixPath(tables[0])
-        for file in [*(side for side in sides if PurePosixPath(side).parent == table.parent), *tables]:
+        for file in [
+            *(side for side in sides if PurePosixPath(side).parent == table.parent),
+            *tables,
+        ]:
             # Only the last part of a name is used, so nothing lands outside the folder.
             base = re.sub(r"[\\:]", "_", PurePosixPath(file).name)
             with archive.open(file) as source, (copy := folder / base).open("wb") as target:

@@ -131,7 +131,9 @@ class RData(Labelled):
 
     def _with_labels(self, node: Any, values: pl.Series) -> Coded:
         """A vector with the value labels and declared missing values that haven attaches."""
-        missing = values.is_in(pl.Series(self._attribute(node, "na_values")).cast(values.dtype).implode())
+        missing = values.is_in(
+            pl.Series(self._attribute(node, "na_values")).cast(values.dtype).implode()
+        )
         if ends := self._attribute(node, "na_range"):
             missing |= values.is_between(*ends)
         codes = dict(_pairs(node.attributes)).get("labels")

@@ -42,7 +42,7 @@ def _attributes(element: ElementTree.Element) -> dict[str, str]:
 def _elements(
     archive: zipfile.ZipFile, part: str, row: str, start: str = ""
 ) -> Iterator[ElementTree.Element]:
-    """Each whole `row` and each opening `start` of a part, unless a glance shows nothing to find."""
+    """Each whole `row` and each opening `start` of a part, unless a glance finds no clue."""
     with archive.open(part) as stream:
         tail = b""
         while not _CLUE.search(tail + (block := stream.read(1 << 20))):
@@ -59,7 +59,9 @@ def _elements(
 def _xlsx(archive: zipfile.ZipFile, title: str) -> Marks:
     book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
     links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-    link = next(_attributes(s)["id"] for s in book.iterfind(".//{*}sheet") if s.get("name") == title)
+    link = next(
+        _attributes(s)["id"] for s in book.iterfind(".//{*}sheet") if s.get("name") == title
+    )
     target = next(found.attrib["Target"] for found in links if found.get("Id") == link)
     part = posixpath.normpath(posixpath.join("/xl", target)).lstrip("/")
     empty, zero, any_computed, number = [], [], False, 0
@@ -91,7 +93,11 @@ def _ods(archive: zipfile.ZipFile, title: str) -> Marks:
             column = 0
             for cell in element:
                 given = _attributes(cell)
-                if "formula" in given and not len(cell) and not any(k.endswith("value") for k in given):
+                if (
+                    "formula" in given
+                    and not len(cell)
+                    and not any(k.endswith("value") for k in given)
+                ):
                     marks.uncomputed.append((row, column))
                 if (span := int(given.get("number-rows-spanned", 1))) > 1:
                     marks.merged.append(((row, column), (row + span - 1, column)))

@@ -25,10 +25,14 @@ _READERS = {
 }
 # A date is a number that only its display format marks as one. pyreadstat knows few of those.
 _SPSS_DATE = re.compile(r"([AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR)[\d.]*")
-_SAS_MOMENT = re.compile(r"DATETIME|DATEAMPM|MDYAMPM|DT[A-Z]|NLDATM|[EB]8601D[NTXZ]|IS8601D[NTZ]")
+_SAS_MOMENT = re.compile(
+    r"(DATETIME|DATEAMPM|MDYAMPM|DT(DATE|MONYY|WKDATX|YEAR|YYQC)|NLDATM[A-Z]*|EURDFDT"
+    r"|([EB]|IS)8601(D[NTXZ]|LX))[\d.]*"
+)
 _SAS_DAY = re.compile(
-    r"DATE|DAY|DOWNAME|DDMMYY|MMDDYY|MMYY|YY[MQW]|MONYY|MONTH|MONNAME|QTR|YEAR|JUL(IAN|DAY)"
-    r"|WEEK|WORDDAT|NLDATE|EURDF(DD|DE|MY|WDX|WKX)|([EB]|IS)8601DA"
+    r"(DATE|DAY|DOWNAME|(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|YYMON|MONYY|MONTH|MONNAME"
+    r"|QTRR?|YEAR|JULIAN|JULDAY|WEEK(DAT[EX]|DAY|[UVW])|WORDDAT[EX]|NLDATE[A-Z]*"
+    r"|EURDF(DD|DE|MY|WDX|WKX)|([EB]|IS)8601DA)[\d.]*"
 )
 _STATA_PERIODS = {"w": 52, "m": 12, "q": 4, "h": 2}
 
@@ -54,9 +58,9 @@ def _dated(values: pl.Series, form: Format, display: str) -> pl.Series:
         return since(start, values, 86_400 if unit == "d" else 1e-3) if unit else values
     if form in (Format.SPSS, Format.SPSS_PORTABLE):
         return since(datetime(1582, 10, 14), values, 1) if _SPSS_DATE.fullmatch(display) else values
-    if _SAS_MOMENT.match(display.upper()):
+    if _SAS_MOMENT.fullmatch(display.upper()):
         return since(start, values, 1)
-    return since(start, values, 86_400) if _SAS_DAY.match(display.upper()) else values
+    return since(start, values, 86_400) if _SAS_DAY.fullmatch(display.upper()) else values
 
 
 class StatFile(Labelled):

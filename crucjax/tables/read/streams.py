@@ -108,7 +108,9 @@ def _first_undecodable(path: Path, name: str, encoding: str, lined: bool) -> int
     return None
 
 
-def find_encoding(path: Path, name: str, given: str | None, lined: bool = True) -> tuple[str, str | None]:
+def find_encoding(
+    path: Path, name: str, given: str | None, lined: bool = True
+) -> tuple[str, str | None]:
     """An encoding in which the whole file is text, and a notice if it is a guess."""
     head = read_head(path, name)
     encoding = given or likely_encoding(head)

@@ -71,7 +71,9 @@ class Workbook(Grid):
                 book = calamine.CalamineWorkbook.from_filelike(file)
                 title, sheet = self._choose(book, name, wanted, options.sheet)
             except calamine.PasswordError:
-                raise ValueError(f"{name} is an encrypted Excel file. Remove its password.") from None
+                raise ValueError(
+                    f"{name} is an encrypted Excel file. Remove its password."
+                ) from None
             except calamine.CalamineError as error:
                 if "limit" not in str(error):
                     raise
