@@ -10,8 +10,6 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from crucjax.tables.messages import option
-
 # Each method, with the meaning of its size if it has one. Simpler methods come first.
 METHODS: dict[str, str | None] = {
     "collective": None,
@@ -60,7 +58,9 @@ def check_relative(relative: Any, weights: str | None) -> None:
             f"relative_weights must be True or False, not {relative!r}. Name the column in weights."
         )
     if relative and weights is None:
-        raise ValueError(f"Scaling the weights needs a column of them: set {option('weights')}.")
+        raise ValueError(
+            "Scaling weights needs a column of them: set --weights (weights= in Python)."
+        )
 
 
 def names(given: Any) -> tuple[str, ...]:

@@ -16,6 +16,8 @@ _LEAST_WEIGHT, _MOST_WEIGHT, _MOST_FRACTIONAL = 2 / 3, 10.0, 1.5
 _EXACT = 1e-11
 # With fewer rows to spare, an exact fit may be chance.
 _SPARE_ROWS = 4
+# Years and timestamps lie over this many of their own deviations from zero.
+_TIME_LIKE = 100
 
 
 def remarks(table: Standard, sums: Sums, group_intercepts: bool) -> tuple[str, ...]:
@@ -75,6 +77,14 @@ def _on_weights(sums: Sums) -> list[str]:
     ]
 
 
+def _is_trend(table: Standard, term: int, slope: float) -> bool:
+    """Whether the target grows with time at some rate. No time is such a target in other units."""
+    scale = table.scaling.scale
+    far = np.abs(table.scaling.anchors[-1]) > _TIME_LIKE * scale
+    rate = abs(slope) * scale[-1] / scale[term]  # it is 1 for an age beside a year of birth
+    return bool(far[term] and not far[-1] and not np.isclose(rate, 1))
+
+
 def _on_copies(table: Standard, sums: Sums) -> list[str]:
     """A remark if the target follows from a single feature, as from a copy of it in other units."""
     layout, tame = table.layout, table.only(~table.wild)
@@ -89,7 +99,8 @@ def _on_copies(table: Standard, sums: Sums) -> list[str]:
         for name in dict.fromkeys(owners) if table.scaling.varies[-1] and gram[-1, -1] > 0 else ():
             if len(terms := 1 + np.flatnonzero(owners == name)) <= spare:
                 slopes = np.linalg.lstsq(gram[np.ix_(terms, terms)], gram[terms, -1])[0]
-                if slopes @ gram[terms, -1] > (1 - _EXACT) * gram[-1, -1]:
+                exact = slopes @ gram[terms, -1] > (1 - _EXACT) * gram[-1, -1]
+                if exact and not _is_trend(table, terms[0], slopes[0]):
                     copies[name] = True
     if not copies:
         return []

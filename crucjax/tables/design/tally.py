@@ -25,7 +25,7 @@ class Tally:
     n_numbers: int = 0
     levels: set[str] = field(default_factory=set)  # all of them, or over the limit
     distinct_share: float = 0.0  # in the first chunk that has values
-    whole: bool = True
+    n_fractions: int = 0
     least: float = np.inf
     most: float = -np.inf
     n_rises: int = 0  # numbers above the one before
@@ -60,7 +60,7 @@ class Tally:
         self.n_rises += int((found[1:] > found[:-1]).sum())
         self.n_counts += int((found[1:] == found[:-1] + 1).sum())
         self.n_numbers += len(found)
-        self.whole &= bool((found == np.floor(found)).all())
+        self.n_fractions += int((found != np.floor(found)).sum())
         self.least = found.min(initial=self.least)
         self.most = found.max(initial=self.most)
 
@@ -98,7 +98,7 @@ class Tally:
     @property
     def is_binary(self) -> bool:
         """Whether any numbers in it are 0 or 1, so that true and false may be their spellings."""
-        return self.whole and self.least >= 0 and self.most <= 1
+        return not self.n_fractions and self.least >= 0 and self.most <= 1
 
     @property
     def kind(self) -> str:

@@ -82,6 +82,7 @@ LEVELS = np.array([STORES.index(name) for name in TABLE["store"]])
     ("columns", "name"),
     [
         ({"price": TABLE["sales"]}, "price"),
+        ({"price": 1e6 - TABLE["sales"]}, "price"),
         ({"price": (32 - 1.8 * TABLE["sales"]).astype("f4")}, "price"),
         ({"price": TABLE["sales"] - 10 * LEVELS}, "price"),
         ({"sales": 3.0 * (TABLE["promo"] == "yes")}, "promo"),

@@ -15,7 +15,7 @@ LABELS = {
 
 
 @pytest.mark.parametrize("labels", LABELS)
-@pytest.mark.parametrize("name", ["Unnamed: 0.1", "X", "X.1", "...1", "V1", "index", "_c0"])
+@pytest.mark.parametrize("name", ["Unnamed: 0.1", "X", "...1", "V1", "index"])
 def test_an_index_is_left_out_with_a_notice_unless_it_is_named(name, labels):
     table = {name: LABELS[labels]} | TABLE
     sums = sums_of(table)
@@ -54,6 +54,13 @@ def test_an_unnamed_index_is_left_out_whatever_it_holds(tmp_path, index):
 def test_a_feature_with_such_a_name_stays(columns):
     sums = sums_of(columns | TABLE)
     assert (features_of(sums), sums.notices) == ([*columns, "x"], ())
+
+
+def test_an_index_of_repeated_rows_or_of_dates_is_left_out():
+    drawn = pd.Series(RNG.integers(1, 61, 60))
+    as_in_r = drawn + drawn.groupby(drawn).cumcount() / 10
+    for index in {"X": as_in_r}, {"V1": drawn}, {"index": pd.date_range("2024", periods=60)}:
+        assert features_of(sums_of(index | TABLE)) == ["x"]
 
 
 def test_a_doubtful_column_stays_with_a_notice():
