@@ -2,6 +2,8 @@
 
 import io
 import os
+from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,10 +12,12 @@ from crucjax.tables.design.columns import Floats, add_levels, survey_again
 from crucjax.tables.design.remarks import remarks
 from crucjax.tables.design.standard import standardize
 from crucjax.tables.design.sums import Sums, gather
+from crucjax.tables.engine.findings.examine import examine
+from crucjax.tables.engine.findings.records import Findings
 from crucjax.tables.engine.results import Fitted
 from crucjax.tables.messages import FitWarning, option, plural, progress, quote, warn
-from crucjax.tables.options import COUNTED, METHODS, ReadOptions, Settings
-from crucjax.tables.predicting import predictions
+from crucjax.tables.options import COUNTED, METHODS, ReadOptions, Settings, names
+from crucjax.tables.predicting import predictions, sample
 from crucjax.tables.read import limits
 from crucjax.tables.read.open import open_table
 from crucjax.tables.write import old_models, storage, summary
@@ -118,6 +122,34 @@ class Model:
         """The standard errors of `coefficients`; infinite where the rows say nothing."""
         return self._by_term(self._ids(), self._fitted.std_errors(), pandas)
 
+    @cached_property
+    def _findings(self) -> Findings:
+        return examine(self._fitted)
+
+    @property
+    def log_likelihood(self) -> float | None:
+        """In the table's units and with every constant, as R's `logLik` gives it.
+
+        For `auto` it is that of the `mixed` or `em` model at the heaviest model's centers and
+        variances. It is None for a method with no likelihood, and for an exact fit.
+        """
+        return likelihood.value if (likelihood := self._findings.likelihood) else None
+
+    @property
+    def bic(self) -> float | None:
+        """`−2·log_likelihood + parameters·log(rows)`, as R's `BIC` gives it. Lower is better."""
+        return likelihood.bic if (likelihood := self._findings.likelihood) else None
+
+    def population(self, *, pandas: bool = False) -> Any:
+        """The coefficients that a new group gets, with a row for each `term`.
+
+        Beside the `estimate` are its `std_error`, and its `spread`, which is the standard deviation
+        between groups.
+        """
+        values = self._fitted.coefficients()[-1], self._findings.std_errors, self._findings.spread
+        columns = zip(("estimate", "std_error", "spread"), values, strict=True)
+        return make_frame([("term", list(self.terms)), *columns], pandas)
+
     def curves(self, *, pandas: bool = False) -> Any:
         """What each feature's shared curve adds to the line of every group.
 
@@ -144,11 +176,40 @@ class Model:
 
     def summary(self) -> Report:
         """What was fitted and what it found, as text that notebooks show as HTML."""
-        return summary.of_model(self._fitted)
+        return summary.of_model(self._fitted, self._findings)
 
     def to_dict(self) -> dict[str, Any]:
         """The summary and every result, in types that JSON has."""
-        return summary.facts_of_model(self._fitted)
+        return summary.facts_of_model(self._fitted, self._findings)
+
+    def plot_groups(self, terms: Sequence[str] | None = None) -> "Figure":
+        """Each group's estimate and interval in order, beside what its own rows alone would give.
+
+        There is a panel for each of the `terms`; by default for the six that differ most.
+        """
+        from crucjax.tables.write import figures
+
+        return figures.groups(self._fitted, None if terms is None else names(terms))
+
+    def plot_lines(
+        self, table: Any, terms: Sequence[str] | None = None, **reading: Any
+    ) -> "Figure":
+        """A table's rows with the groups' lines over them, colored by cluster.
+
+        There is a panel for each of the `terms`; by default for the four numbers or dates that
+        matter most. The other features are held at their means, and the rows are moved to match.
+        """
+        from crucjax.tables.write import figures
+
+        rows = sample(self._fitted, table, ReadOptions.given_to(self.plot_lines, reading))
+        return figures.lines(self._fitted, rows, None if terms is None else names(terms))
+
+    def plot_residuals(self, table: Any, **reading: Any) -> "Figure":
+        """A table's residuals against the predictions, and against a normal distribution."""
+        from crucjax.tables.write import figures
+
+        rows = sample(self._fitted, table, ReadOptions.given_to(self.plot_residuals, reading))
+        return figures.residuals(self._fitted, rows)
 
     def plot_clusters(self) -> "Figure":
         """The groups, by the two coefficients in which they differ most, with any centers."""
@@ -157,7 +218,7 @@ class Model:
         return figures.clusters(self._fitted)
 
     def plot_membership(self) -> "Figure":
-        """Each group's probability of each cluster."""
+        """Each group's probability of each cluster; with only one, the figure of `plot_groups`."""
         from crucjax.tables.write import figures
 
         return figures.membership(self._fitted)
