@@ -21,7 +21,7 @@ _DOCUMENTS = {
 }
 # What comes with a table, and is none itself.
 _COMPANY = re.compile(
-    r"(^|/)([._]|(read.?me|licen[cs]e|citation|codebook|thumbs\.db)[^/]*$)"
+    r"(^|/)(__MACOSX/|\.[^./]|(read.?me|licen[cs]e|citation|codebook|thumbs\.db)[^/]*$)"
     r"|\.(md|pdf|html?|docx?|rtf|png|jpe?g|r|do|py|sas|sps)$",
     re.IGNORECASE,
 )

@@ -65,7 +65,7 @@ class Dialect:
 
 def _try(lines: Sequence[str], separator: str, wanted: Sequence[str]) -> Dialect:
     if separator == " ":
-        lines = [line.replace("\t", " ").strip() for line in lines]
+        lines = [line.replace("\t", " ").replace('\\"', '""').strip() for line in lines]
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     rows, ends = [[""]], [0]
     # Whatever is malformed here is met again, and reported, when the rows are read.
@@ -108,4 +108,4 @@ def find_dialect(
     # Any title has spaces between its words, so they count only where the rows bear them out.
     blank = _best(lines, " ", comment, wanted)
     better = blank.matches > best.matches or (len(best.header) == 1 and not best.matches)
-    return blank if better and blank.regularity > 0.5 else best
+    return blank if better and blank.regularity >= 0.5 else best

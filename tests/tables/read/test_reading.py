@@ -13,56 +13,15 @@ import polars as pl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support.sales import CLEAN, HEADER, ROWS, assert_clean, columns_of, means, read
 from support.stores import as_csv, stores
 
 import crucjax as cj
-from crucjax.tables.fitting import read_sums
-from crucjax.tables.options import ReadOptions
 from crucjax.tables.read import delimited, limits
 
 pytestmark = pytest.mark.filterwarnings("ignore::crucjax.TableWarning")
 
-HEADER = ["store", "sales", "price", "day", "kind"]
-ROWS = [
-    ["007", 1200.25, -4.5, datetime.date(2024, 1, 3), "café"],
-    ["Zürich", 17.0, 3.0, datetime.date(2024, 2, 25), "thé"],
-    ["7", 2345.5, 0.25, datetime.date(2023, 12, 1), "thé"],
-    ["NA", 40.0, 1e-12, datetime.date(2024, 3, 14), "café"],
-    ["007", 3.75, 12.5, datetime.date(2024, 5, 6), "thé"],
-]
-CLEAN = "".join(",".join(map(str, row)) + "\n" for row in [HEADER, *ROWS])
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
-
-
-def read(source, features=None, weights=None, categorical=(), n_folds=1, seed=0, **options):
-    arguments = features, weights, categorical, ReadOptions(**options), n_folds, seed
-    return read_sums(source, "store", "sales", *arguments)
-
-
-@pytest.fixture
-def write(tmp_path):
-    def write(content, name="table.csv"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return write
-
-
-def means(sums):
-    first = sums.products.sum(0)[:, 0]
-    return ((first + first[:, :1] * sums.origins).sum(0) / first[:, 0].sum())[1:]
-
-
-def assert_clean(sums):
-    assert sums.groups == ("007", "7", "NA", "Zürich")
-    assert [level for _, level in sums.layout.terms] == [None, None, "café", "thé"]
-    expected = np.zeros((4, 6, 6))
-    for store, sales, price, day, kind in ROWS:
-        days = (day - datetime.date(1970, 1, 1)).days
-        z = np.array([1, price, days, kind == "café", kind == "thé", sales])
-        z -= sums.origins[sums.groups.index(store)]
-        expected[sums.groups.index(store)] += np.outer(z, z)
-    np.testing.assert_allclose(sums.products[0], expected, rtol=1e-14)
 
 
 def with_dates(form):
@@ -86,6 +45,12 @@ FORMS = {
     "thousands commas": CLEAN.replace("1200.25", '"$1,200.25"'),
     "accounting": CLEAN.replace("-4.5", "(4.5)").replace("0.25,2023", "25%,2023"),
     "quoted": re.sub(r"[^,\n]+", r'"\g<0>"', CLEAN),
+    "spaces": CLEAN.replace(",", " "),
+    "aligned": "".join("".join(f"{cell!s:>12}" for cell in row) + " \n" for row in [HEADER, *ROWS]),
+    "spaces and tabs": CLEAN.replace(",", " ", 7).replace(",", " \t"),
+    "row names": re.sub(r"\n(?=.)", lambda at: f"\n{CLEAN.count(chr(10), 0, at.end())},", CLEAN),
+    "comments": "# a note\n" * 150 + CLEAN.replace("\n7", '\n#7,1,1,2024-01-01,x\n # "so\n7'),
+    "commented header": "# " + CLEAN.replace(",", " "),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "no last line end": CLEAN.rstrip(),
@@ -170,11 +135,13 @@ ERRORS = {
     "no column 'sales'. Did you mean 'sale'": CLEAN.replace("sales", "sale"),
     "only the column.*--separator": CLEAN.replace(",", "^"),
     "no complete row. Missing values: 'sales' 2": "store,sales\na,\nb,NA\n",
+    "line 151: this looks like the header.* first 100 lines": "note\n" * 150 + CLEAN,
+    "line 2: .* 3 fields, but the header has 2": "store,sales\na,1,5\nb,2,5\nc,3,5\n",
     "has no rows": "store,sales\n",
     "is empty": "",
     "gz is cut short": gzip.compress(CLEAN.encode())[:-20],
     "is cut short or damaged": b"PAR1\x15\x00\x00",
-    "old or encrypted Excel": b"\xd0\xcf\x11\xe0\xa1",
+    "damaged, for a workbook": b"\xd0\xcf\x11\xe0\xa1",
 }
 
 
@@ -228,7 +195,7 @@ def test_useless_columns_are_left_out_with_a_notice_unless_named():
         sums = read(table)
     expected = [f"Left out the column '{name}': it {why}." for name, (_, why) in useless.items()]
     assert [str(warning.message) for warning in caught] == expected == list(sums.notices)
-    assert {warning.filename for warning in caught} == {__file__}
+    assert {warning.filename for warning in caught} == {read.__code__.co_filename}
     assert [column.name for column in sums.layout.features] == ["price", "promo", "seconds"]
     assert sums.n_left_out == 0
     assert read(table, ["n"]).layout.terms == [("n", None)]
@@ -319,3 +286,76 @@ def test_memory_does_not_grow_with_the_rows(write, monkeypatch):
             tracemalloc.stop()
 
     assert peak(800) < 1.2 * peak(100)
+
+
+def test_a_hash_starts_a_comment_unless_it_is_part_of_a_value(write):
+    path = write('store,sales\na,1\n#b,2\n"#c",3\n#N/A,4\n"d\n#e",5\n')
+    (stores, _), (notice,) = columns_of(path, "store", "sales")
+    assert stores == ["a", "#c", "#N/A", "d\n#e"]
+    assert "1 line" in notice and "from line 3" in notice
+    assert columns_of(path, "store", comment="none") == ([["a", "#b", "#c", "#N/A", "d\n#e"]], [])
+    assert columns_of(write("store,sales\n#1,1\n#2,2\n"), "store") == ([["#1", "#2"]], [])
+    assert columns_of(write("#,sales\n1,1\n#2,2\n"), "#", "sales")[0] == [["1"], ["1"]]
+    assert columns_of(write("store,sales\n%a,1\n#b,2\n"), "store", comment="%")[0] == [["#b"]]
+
+
+def test_r_escapes_a_quote_with_a_backslash(write):
+    path = write('"store" "sales"\n"1" "the \\"big\\" one" 2\n"2" "b  c" 3\n')
+    assert columns_of(path, "store", "sales")[0] == [['the "big" one', "b  c"], ["2", "3"]]
+
+
+@pytest.mark.parametrize(
+    ("line", "outcome"),
+    [
+        ("007,1.5,NA", 0),
+        ("007,1.5,-", 0),
+        (",,", 0),
+        ("#007,1.5,2.5", 0),
+        ('"007",1.5,"$2.5"', 1),
+        ("007,1.5,2.5,", 1),
+        ("007,1.5", "has 2 fields"),
+        ("007,1.5,2.5,1", "has 4 fields"),
+        ("007,1.5,2.5x", "'2.5x' in the column 'x' is not a number"),
+        ('"0"07,1.5,2.5', "cannot read the row"),
+    ],
+)
+def test_late_blocks_are_read_as_floats_and_as_strictly_as_the_first(
+    write, monkeypatch, line, outcome
+):
+    monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", 5_000)
+    x = np.arange(2_000) / 8 + 0.0625
+    rows = [f"007,{-value},{value}" for value in x]
+    path = write("\n".join(["store,sales,x", *rows[:1_700], line, *rows[1_700:]]))
+    if isinstance(outcome, str):
+        with pytest.raises(ValueError, match=f"line 1702: .*{outcome}"):
+            read(path)
+        return
+    sums = read(path)
+    assert (sums.groups, sums.rows.sum()) == (("007",), 2_000 + outcome)
+    np.testing.assert_allclose(means(sums)[0], np.mean([*x, *[2.5] * outcome]))
+
+
+def test_a_wide_table_is_refused_before_its_columns_are_typed(monkeypatch):
+    rng = np.random.default_rng(0)
+    table = {"store": np.arange(40) % 4, "sales": np.arange(40.0)}
+    numbers = {f"x{j}": rng.normal(size=40) for j in range(1_000)}
+    words = {f"w{j}": [f"level {i % 5}" for i in range(40)] for j in range(201)}
+    useless = {"id": np.arange(40), "same": np.ones(40), "name": list("abcd") * 10}
+
+    def survey(*_, **__):
+        raise InterruptedError
+
+    monkeypatch.setattr("crucjax.tables.design.columns.Survey", survey)
+    for wide, count in (numbers | {"z": np.arange(40) % 2}, "1,001"), (words, "1,005"):
+        with pytest.raises(ValueError, match=f"at least {count} columns"):
+            read(table | wide)
+    with pytest.raises(InterruptedError):
+        read(table | numbers | useless)
+
+
+def test_slips_in_the_arguments_get_a_hint(write):
+    with pytest.raises(ValueError, match=r"give a list in Python, as in \['price', 'kind'\]"):
+        read(write(CLEAN), "price,kind")
+    for slip, meant in {"wieghts": "weights", "sep": "separator", "decimals": "decimal"}.items():
+        with pytest.raises(TypeError, match=f"no option '{slip}'. Did you mean '{meant}'"):
+            cj.fit(write(CLEAN), "store", "sales", **{slip: ","})
