@@ -1,7 +1,5 @@
 """`python -m crucjax` is the `crucjax` command."""
 
-import sys
+from crucjax.cli import run
 
-from crucjax.cli import main
-
-sys.exit(main())
+run()

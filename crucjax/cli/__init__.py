@@ -8,11 +8,10 @@ import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
-
-from platformdirs import user_cache_path
+from typing import Any, NoReturn
 
 from crucjax.cli.arguments import parse
+from crucjax.jaxutil.progress import shown_if
 from crucjax.tables.messages import FitWarning, TableWarning, printable
 
 
@@ -31,16 +30,6 @@ def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__
         _say(f"crucjax: {'warning' if category is FitWarning else 'note'}: {message}")
 
 
-def _keep_compiled_programs() -> None:
-    """Point JAX, before it loads, at a cache in the user's folder. The user's own settings win."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        with suppress(OSError, RuntimeError):
-            folder = user_cache_path("crucjax", appauthor=False)
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-
-
 def _describe(error: BaseException) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
@@ -52,18 +41,43 @@ def _describe(error: BaseException) -> str:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit status."""
+    """Run the command, and return its exit status.
+
+    Without `arguments` it takes those of the process, and Ctrl-C then ends the process at once.
+    """
+    try:
+        return _run(arguments)
+    except KeyboardInterrupt:
+        _say("crucjax: interrupted")
+        if arguments is None:
+            _leave(130)
+        return 130
+
+
+def run() -> NoReturn:
+    """The program."""
+    _leave(main())
+
+
+def _leave(status: int) -> NoReturn:
+    """Python's own exit would wait for XLA's threads, or crash under them, and is slow with JAX."""
+    for stream in sys.stdout, sys.stderr:
+        with suppress(OSError, ValueError, AttributeError):
+            stream.flush()
+    os._exit(status)
+
+
+def _run(arguments: Sequence[str] | None) -> int:
     options = parse(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     logger, handler = logging.getLogger("crucjax"), _Progress()
     logger.setLevel(logging.WARNING if options.quiet else logging.INFO)
     logger.addHandler(handler)
-    _keep_compiled_programs()
-    if arguments is None:  # the process is ours, and tracing makes objects by the million
-        gc.set_threshold(100_000)
+    if arguments is None:  # the process is ours, and imports make objects by the million
+        gc.set_threshold(1_000_000)
     try:
-        with warnings.catch_warnings(action="always"):
+        with warnings.catch_warnings(action="always"), shown_if(not options.quiet):
             warnings.showwarning = _show_warning
             from crucjax.cli import commands
 
@@ -73,9 +87,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # The reader has had enough, as `head` does. Python would complain again on closing.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except KeyboardInterrupt:
-        _say("crucjax: interrupted")
-        return 130
     except Exception as error:
         if os.environ.get("CRUCJAX_DEBUG"):
             raise

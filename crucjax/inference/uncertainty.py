@@ -49,7 +49,12 @@ def uncertainty(fit: Fit, stats: Stats, new_stats: Stats | None = None) -> Uncer
     for field, like in (("covariance", "gram"), ("unidentified", "gram"), ("noise_var", "count")):
         meaning = f"that of the groups' {like}"
         checks.shape(field, getattr(known, field), getattr(groups, like).shape, meaning)
-    return dataclasses.replace(known, status=worst(fit.status, known.status))
+    return dataclasses.replace(known, status=_worse(fit.status, known.status))
+
+
+@program()
+def _worse(first: Array, second: Array) -> Array:
+    return worst(first, second)
 
 
 @program()

@@ -1,6 +1,7 @@
 """How a function becomes a compiled program, and how long that program is kept."""
 
 import functools
+import inspect
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 
+from crucjax.jaxutil import store
 from crucjax.jaxutil.checks import is_traced
 from crucjax.jaxutil.sharding import check_processes_agree, with_any_mesh
 
@@ -21,22 +23,44 @@ _SMALL = 2**20
 def program(*static: str) -> Callable[[F], F]:
     """`jit` with these static arguments, on any mesh.
 
-    Called on its own, the program is compiled by `quick_jit`. Inside a caller's `jit` or
-    other transformation, it is part of the caller's program, and JAX allows it no options.
+    Called on its own, the program is compiled by `quick_jit`, or taken from the store if that is in
+    use. Inside a caller's `jit` or other transformation, it is part of the caller's program, and
+    JAX allows it no options.
     """
 
     def decorate(function: F) -> F:
         nested = own_jit(with_any_mesh(function), static)
+        name, parameters = (
+            f"{function.__module__}.{function.__qualname__}",
+            inspect.getfullargspec(function),
+        )
+        # The name of a closure or a lambda does not say what it does.
+        can_store = "<" not in name and not parameters.varargs
+
+        def from_store(keeper: Any, size: int, given: dict[str, Any]) -> Any:
+            fixed = {key: given[key] for key in static if key in given}
+
+            def lower(*arrays: Any) -> Any:
+                rest = iter(arrays)
+                args = [fixed[key] if key in fixed else next(rest) for key in given]
+                return quick_jit(nested, static, size).lower(*args)
+
+            _ROOM.make()
+            arrays = tuple(value for key, value in given.items() if key not in fixed)
+            return keeper.run(f"{name}{fixed}", lower, arrays)
 
         @functools.wraps(function)
         def call(*args: Any, **named: Any) -> Any:
             leaves = jax.tree.leaves(args)
             # Under `jit` every operation gives a traced result, even if no argument is traced.
-            if any(map(is_traced, leaves)) or is_traced(jax.device_put(0)):
+            traced = any(map(is_traced, leaves)) or is_traced(jax.device_put(0))
+            size = max(getattr(leaf, "size", 0) for leaf in leaves)
+            if can_store and not named and (keeper := store.active(traced)):
+                return from_store(keeper, size, dict(zip(parameters.args, args, strict=False)))
+            if traced:
                 _ROOM.make()
                 return nested(*args, **named)
             check_processes_agree(leaves)
-            size = max(getattr(leaf, "size", 0) for leaf in leaves)
             return quick_jit(nested, static, size)(*args, **named)
 
         return cast(F, call)
@@ -44,24 +68,24 @@ def program(*static: str) -> Callable[[F], F]:
     return decorate
 
 
-def quick_jit(function: Any, static: tuple[str, ...], size: int, *, optimize: bool = True) -> Any:
-    """`jit`, with the options that compile it soonest. Its largest array has `size` numbers.
-
-    Not to `optimize` saves a third or more again, and makes programs two to ten times slower.
-    """
+def quick_jit(function: Any, static: tuple[str, ...], size: int) -> Any:
+    """`jit`, with the options that compile it soonest. Its largest array has `size` numbers."""
     _ROOM.make()
-    return _quick_jit(function, static, optimize, size > _SMALL)
+    return _quick_jit(function, static, size > _SMALL)
 
 
 @functools.cache
-def _quick_jit(function: Any, static: tuple[str, ...], optimize: bool, large: bool) -> Any:
-    wanted = xla_options(optimize=optimize, large=large)
+def _quick_jit(function: Any, static: tuple[str, ...], large: bool) -> Any:
+    wanted = xla_options(optimize=True, large=large)
     options = {name: value for name, value in wanted.items() if name in open_options()}
     return own_jit(function, static, options)
 
 
 def xla_options(*, optimize: bool, large: bool = False) -> dict[str, Any]:
-    """The options that shorten compilation for a CPU, on this version of JAX."""
+    """The options that shorten compilation for a CPU, on this version of JAX.
+
+    Not to `optimize` halves it again, and makes programs two to ten times slower.
+    """
     if jax.__version_info__ < (0, 11):
         return {
             "xla_backend_optimization_level": int(optimize),
@@ -109,9 +133,10 @@ class Room:
         self._compiled = False
         self._kept = 0  # the mappings that the last release did not free
         jax.monitoring.register_event_duration_secs_listener(self._notice)
+        jax.monitoring.register_event_listener(self._notice)
 
-    def _notice(self, event: str, duration_secs: float, **_: Any) -> None:
-        self._compiled |= "backend_compile" in event
+    def _notice(self, event: str, *_: Any, **__: Any) -> None:
+        self._compiled |= "backend_compile" in event or event == store.LOADED
 
     def make(self) -> None:
         """Release if need be. Counting takes milliseconds, so it waits for a new program."""
@@ -137,6 +162,7 @@ def _release_own() -> None:
     """Not `jax.clear_caches`, which would make the caller's programs compile again too."""
     for jitted in _OWN:
         jitted.clear_cache()
+    store.forget()
 
 
 _OWN: list[Any] = []

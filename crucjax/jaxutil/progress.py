@@ -10,6 +10,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 _SILENT_SECONDS, _REFRESH_SECONDS, _BAR = 1.0, 0.25, 16
@@ -63,7 +64,7 @@ def _notebook() -> Iterator[Callable[[str], None]]:
 
 
 def _screen() -> Screen | None:
-    if os.environ.get("CRUCJAX_PROGRESS") == "0":
+    if not _wanted.get() or os.environ.get("CRUCJAX_PROGRESS") == "0":
         return None
     shell = sys.modules["IPython"].get_ipython() if "IPython.display" in sys.modules else None
     if hasattr(shell, "kernel"):
@@ -85,6 +86,17 @@ def _show(screen: Screen, stages: list[Stage], ended: threading.Event) -> None:
 
 _shown: list[Stage] | None = None
 _lock = threading.Lock()
+_wanted = ContextVar("wanted", default=True)
+
+
+@contextmanager
+def shown_if(wanted: bool) -> Iterator[None]:
+    """Hide the stages that begin in this block, unless they are `wanted`."""
+    token = _wanted.set(wanted)
+    try:
+        yield
+    finally:
+        _wanted.reset(token)
 
 
 @contextmanager

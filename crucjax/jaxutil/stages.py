@@ -12,18 +12,22 @@ import jax
 import numpy as np
 from jax import lax
 
+from crucjax.jaxutil import progress
 from crucjax.jaxutil.checks import is_traced
+from crucjax.jaxutil.rehearsal import end_rehearsal
 
 T = TypeVar("T")
 
 
-def repeat(n_turns: int, stage: Callable[..., T], carry: T, *given: Any) -> T:
+def repeat(name: str, n_turns: int, stage: Callable[..., T], carry: T, *given: Any) -> T:
     """`carry = stage(turn, carry, *given)` for each turn. `stage` may close over no arrays."""
     if any(map(is_traced, jax.tree.leaves((carry, given)))):
         turns = np.arange(n_turns, dtype=np.int32)
         return lax.scan(lambda carry, turn: (stage(turn, carry, *given), None), carry, turns)[0]
-    for turn in range(n_turns):
-        carry = stage(np.int32(turn), carry, *given)
+    with progress.stage(name, n_turns) as shown:
+        for turn in range(n_turns):
+            carry = stage(np.int32(turn), carry, *given)
+            shown.advance()
     return carry
 
 
@@ -39,6 +43,8 @@ def at_most(count: Any, most: int) -> int:
 
 def room_for(needed: Any, most: int) -> int:
     """A length from `needed` to `most`, out of few, so that programs are reused."""
+    if is_traced(needed):
+        end_rehearsal()
     needed = max(at_most(needed, most), 1)
     step = 1 << max(needed.bit_length() - 2, 0)
     return min(-(-needed // step) * step, most)

@@ -50,7 +50,9 @@ def fit_in_full(problem: Problem, shortlist: Shortlist, stop: Stopping) -> Avera
         n_models = stages.room_for(shortlist.n_used, N_MODELS)
     nothing = _nothing(stages.without_gradient(problem), shortlist, stop, room, n_models)
     n_turns = stages.at_most(shortlist.n_used, n_models)
-    return stages.repeat(n_turns, _fit_one, nothing, problem, shortlist, stop)
+    return stages.repeat(
+        "fitting the best models", n_turns, _fit_one, nothing, problem, shortlist, stop
+    )
 
 
 @program("room", "n_models")
@@ -122,7 +124,9 @@ def mix(models: Models, problem: Problem, new_stats: Stats | None, about: Array 
     """
     groups, nothing, n_used = _no_moments(models, problem, new_stats, about)
     n_turns = stages.at_most(n_used, len(models.log_evidence))
-    return stages.repeat(n_turns, _add_moments, nothing, models, problem, groups, about)
+    return stages.repeat(
+        "averaging", n_turns, _add_moments, nothing, models, problem, groups, about
+    )
 
 
 @program()

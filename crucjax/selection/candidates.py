@@ -114,7 +114,8 @@ def search(key: Array, problem: Problem, stop: Stopping) -> Shortlist:
     one = descend(problem, kind, first, rough, no_rival).state
     guide = _guide(problem, one, limit, stages.room_for(limit, most) if wide else most)
     room = stages.room_for(guide.largest, most) if many or wide else most
-    table = stages.repeat(_N_SLOTS - 1, _try, _table(kind, one, room), problem, guide, rough)
+    table = _table(kind, one, room)
+    table = stages.repeat("searching", _N_SLOTS - 1, _try, table, problem, guide, rough)
     return _shortlist(table, _NEGLIGIBLE_OF_MANY if many else _NEGLIGIBLE)
 
 

@@ -1,29 +1,32 @@
-"""How tables run JAX: in float64, compiled for a quick start, with the caller's settings kept."""
+"""How tables run JAX: in float64, from stored programs, with the caller's settings kept."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import jax
+from jaxtyping import Array, ArrayLike
 from threadpoolctl import threadpool_limits
 
-from crucjax.jaxutil.compile import quick_jit
-
-# Up to this many groups times terms cubed, optimizing takes far longer than it saves.
-_TINY_WORK = 30_000
-
-
-def compiled(program: Callable[..., Any], n_groups: int, n_terms: int) -> Any:
-    """`program` under `jit`, with its `task` static."""
-    optimize = n_groups * n_terms**3 > _TINY_WORK
-    return quick_jit(program, ("task",), n_groups * n_terms**2, optimize=optimize)
+from crucjax.jaxutil.compile import program
+from crucjax.jaxutil.store import storing
 
 
 @contextmanager
-def float64() -> Iterator[None]:
+def running() -> Iterator[None]:
     """JAX as the programs need it, in this thread and block only."""
-    with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+    with (
+        jax.enable_x64(True),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("raise"),
+        storing(),
+    ):
         yield
+
+
+@program()
+def key_of(seed: ArrayLike) -> Array:
+    """`jax.random.key`, which would compile in every process if it were called plainly."""
+    return jax.random.key(seed)
 
 
 def one_lapack_thread() -> threadpool_limits:

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 import crucjax as cj
+from crucjax.jaxutil.progress import stage
 from crucjax.tables.design.columns import Floats
 from crucjax.tables.design.outliers import NOTICED, stand_out
 from crucjax.tables.design.products import blocks
 from crucjax.tables.design.standard import Standard
-from crucjax.tables.engine.compiling import float64, one_lapack_thread
+from crucjax.tables.engine.compiling import one_lapack_thread, running
 from crucjax.tables.engine.lines import BY_GROUP, Arrays, fit_lines
 from crucjax.tables.engine.methods import MAX_STEPS, Task
 from crucjax.tables.engine.packing import pack, slots
@@ -47,7 +48,7 @@ def estimate(table: Standard, settings: Settings, curve: Floats | None) -> Estim
         lines = fit_lines(task, groups.less(curved["coef"][-1, n_terms:]), settings.seed, size)
         return _with_curves(lines, curved, like)
 
-    with float64(), one_lapack_thread():
+    with running(), one_lapack_thread(), stage(f"Fitting {task.method}"):
         curved = None
         if layout.curves:
             curved = _finite(fit_lines(task.for_curves(layout), tame, settings.seed, 0))

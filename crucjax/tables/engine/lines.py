@@ -9,11 +9,14 @@ import numpy as np
 from jaxtyping import Array
 
 import crucjax as cj
+from crucjax.jaxutil.compile import program
+from crucjax.jaxutil.rehearsal import rehearse
 from crucjax.tables.design.products import block_length, blocks
 from crucjax.tables.design.standard import Standard
-from crucjax.tables.engine.compiling import compiled
-from crucjax.tables.engine.methods import FINE_AUTO, ROUGH_AUTO, Task, all_stats, as_stats
+from crucjax.tables.engine.compiling import key_of
+from crucjax.tables.engine.methods import FINE_AUTO, ROUGH_AUTO, Task, as_stats
 from crucjax.tables.engine.packing import pack
+from crucjax.tables.engine.padding import padded_shape, padded_stats
 
 BY_GROUP = ("coef", "covariance", "noise_var", "unidentified")
 # Above this many, settling Σ takes minutes, so steps end at a thousandth of a standard error.
@@ -26,14 +29,21 @@ def fit_lines(task: Task, table: Standard, seed: int, size: float) -> Arrays:
     """The fit, and what predictions need."""
     if task.method in ("collective", "individual") and not task.common:
         return _in_blocks(task, table)
-    stats = all_stats(table, n_empty=task.clustered)
-    program: Any = _clustered if task.clustered else _unclustered
-    if task.method != "auto":  # which runs as stages of its own
-        program = compiled(program, *stats.moment.shape)
-    fit, known = program(task, np.int64(seed), stats, np.float64(size))
-    del stats
+    given = np.int64(seed), padded_stats(task, table, task.clustered), np.float64(size)
     arrays: Arrays = {}
-    _store(arrays, known, 0, len(table.rows) + 1)
+    n_groups, d = len(table.rows), table.width - 1
+    if task.method == "auto":  # which runs as stages of its own
+        if not table.own:  # without an intercept its stages drop the context, and change shape
+            rehearse(_clustered, task, *given)
+        fit, known = _clustered(task, *given)
+    elif task.clustered:
+        fit, known = _clustered_at_once(task, *given)
+    else:
+        fit, known, unknown = _unclustered(task, *given)
+    del given
+    _store(arrays, known, 0, n_groups + 1, d)
+    if not task.clustered:
+        _store(arrays, unknown, n_groups, n_groups + 1, d)
     arrays["status"] = max(arrays["status"], int(fit.status))
     if task.method == "auto" and arrays["status"] != cj.Status.NOT_FINITE:
         weights = np.asarray(fit.weights)
@@ -42,7 +52,7 @@ def fit_lines(task: Task, table: Standard, seed: int, size: float) -> Arrays:
         n_clusters = task.count or int(fit.n_clusters)
         shares = getattr(fit, "responsibilities", None)
         shares = np.eye(n_clusters)[np.asarray(fit.labels)] if shares is None else shares
-        shares = np.array(shares)[:, :n_clusters]
+        shares = np.array(shares)[: n_groups + 1, :n_clusters]
         centers = np.array(fit.centers)[:n_clusters, : len(table.layout.labels)]
         centers[~shares[:-1].any(0)] = np.nan
         arrays |= {"centers": centers, "membership": shares}
@@ -56,29 +66,35 @@ def _fields(result: Any) -> Arrays:
     return {name: getattr(result, name) for name in (*BY_GROUP, "status") if hasattr(result, name)}
 
 
-def _store(arrays: Arrays, known: Arrays, start: int, n_rows: int) -> None:
-    """Pack some groups' results into their rows, and free them. Zeros take no memory."""
+def _store(arrays: Arrays, known: Arrays, start: int, n_rows: int, d: int) -> None:
+    """Pack some groups' results into their rows, without the padding, and free them."""
     arrays["status"] = max(arrays.get("status", 0), int(known.pop("status")))
     for name in sorted(known, reverse=True):
         values = np.asarray(known.pop(name))[: n_rows - start]
+        values = values[:, *[slice(d)] * (values.ndim - 1)]
         for block in blocks(len(values), values.shape[-1] if values.ndim > 1 else 1):
             part = pack(values[block]) if values.ndim == 3 else values[block]
             if name not in arrays:
                 arrays[name] = np.zeros((n_rows, *part.shape[1:]))
-            if part.any():
+            if part.any() or arrays[name][start:][block].any():  # untouched zeros take no memory
                 arrays[name][start:][block] = part
 
 
-def _clustered(task: Task, seed: Array, stats: cj.Stats, size: Array) -> tuple[Any, Arrays]:
-    """The last group has no rows, so it changes no clustering, and gets the population's answer."""
+def _clustered(task: Task, seed: Any, stats: cj.Stats, size: Any) -> tuple[Any, Arrays]:
+    """A group with no rows changes no clustering, and gets the population's answer."""
     tol = FINE_AUTO if task.method == "auto" else None
     if task.random_slopes and stats.n_features > _WIDE:
         tol = ROUGH_AUTO
-    fit = task.run(jax.random.key(seed), stats, size, tol)
+    fit = task.run(key_of(seed), stats, size, tol)
     return fit, _fields(cj.uncertainty(fit, stats))
 
 
-def _unclustered(task: Task, seed: Array, stats: cj.Stats, size: Array) -> tuple[Any, Arrays]:
+_clustered_at_once = program("task")(_clustered)
+
+
+@program("task")
+def _unclustered(task: Task, seed: Any, stats: cj.Stats, size: Any) -> tuple[Any, Arrays, Arrays]:
+    """The fit, the results for its groups, and those for an unknown group."""
     split = task.separate(stats)
     nobody = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[:1]), stats)
     unknown = split.apply(nobody) if split else None
@@ -95,15 +111,16 @@ def _unclustered(task: Task, seed: Array, stats: cj.Stats, size: Array) -> tuple
     if split and unknown:
         parts = [split.restore(parts[0]), unknown.restore(parts[1])]
     names = BY_GROUP if fit.has_uncertainty else ("coef",)
-    known = {name: jnp.concatenate([getattr(part, name) for part in parts]) for name in names}
-    return cj.Fit(fit.coef, fit.status), known | {"status": parts[0].status}
+    status = {"status": parts[0].status}
+    known, other = ({name: getattr(part, name) for name in names} | status for part in parts)
+    return cj.Fit(fit.coef, fit.status), known, other
 
 
 def _in_blocks(task: Task, table: Standard) -> Arrays:
     """`collective` needs only the total, and `individual` only a few groups at a time."""
     n_groups, d = len(table.rows), table.width - 1
     pooled: Arrays = {}
-    _store(pooled, compiled(_pooled, 1, d)(task, as_stats(*table.total())), 0, 1)
+    _store(pooled, _pooled(as_stats(*table.total())), 0, 1, d)
     if task.method == "collective":
         arrays = {name: np.zeros((n_groups + 1, *pooled[name].shape[1:])) for name in BY_GROUP}
         for name in BY_GROUP:
@@ -112,12 +129,12 @@ def _in_blocks(task: Task, table: Standard) -> Arrays:
         return arrays | {"status": pooled["status"]}
 
     arrays, errors, freedom = {}, 0.0, 0.0
-    length = min(n_groups, block_length(len(table.scaling.kept)))
+    length = min(padded_shape(task, n_groups, d)[0], block_length(len(table.scaling.kept)))
     for block, products, weights in table.blocks():
         spare = (0, length - len(weights))  # so that the last block needs no program of its own
         stats = as_stats(np.pad(products, (spare, (0, 0), (0, 0))), np.pad(weights, spare))
-        known, more = compiled(_alone, length, d)(task, stats)
-        _store(arrays, known, block.start, n_groups + 1)
+        known, more = _alone(stats)
+        _store(arrays, known, block.start, n_groups + 1, d)
         errors, freedom = errors + float(more[0]), freedom + float(more[1])
     for name in "covariance", "noise_var":
         arrays[name] *= errors / (freedom or 1)
@@ -128,11 +145,13 @@ def _in_blocks(task: Task, table: Standard) -> Arrays:
     return arrays
 
 
-def _pooled(task: Task, total: cj.Stats) -> Arrays:
+@program()
+def _pooled(total: cj.Stats) -> Arrays:
     return _fields(cj.uncertainty(cj.collective(total), total))
 
 
-def _alone(task: Task, stats: cj.Stats) -> tuple[Arrays, tuple[Array, Array]]:
+@program()
+def _alone(stats: cj.Stats) -> tuple[Arrays, tuple[Array, Array]]:
     """The groups' own fits at a noise variance of 1, and their errors and degrees of freedom."""
     nobody = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[:1]), stats)
     unit = dataclasses.replace(nobody, energy=nobody.energy + 1, count=nobody.count + 1)

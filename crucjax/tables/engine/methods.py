@@ -4,14 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import jax
-import numpy as np
 from jaxtyping import Array
 
 import crucjax as cj
 from crucjax.selection import sized
 from crucjax.tables.design.columns import Layout
-from crucjax.tables.design.standard import Standard
 from crucjax.tables.options import COUNTED, METHODS, Settings
 
 MAX_STEPS = 2000
@@ -98,16 +95,3 @@ def as_stats(products: Any, count: Any = None) -> cj.Stats:
     """Products of (1, features, target) as the methods take them."""
     xx, xy, yy = products[..., :-1, :-1], products[..., :-1, -1], products[..., -1, -1]
     return cj.Stats(xx, xy, yy, products[..., 0, 0] if count is None else count)
-
-
-def all_stats(table: Standard, n_empty: int = 0) -> cj.Stats:
-    """The standardized sums, and after them some groups with no rows."""
-    m, d = len(table.rows) + n_empty, table.width - 1
-    # On a CPU, JAX uses an array in place if it begins at a multiple of 64 bytes.
-    room = np.zeros(m * d * d + 8)
-    gram = room[-room.ctypes.data % 64 // 8 :][: m * d * d].reshape(m, d, d)
-    moment, energy, count = np.zeros((m, d)), np.zeros(m), np.zeros(m)
-    for block, products, weights in table.blocks():
-        gram[block], moment[block] = products[:, :-1, :-1], products[:, :-1, -1]
-        energy[block], count[block] = products[:, -1, -1], weights
-    return cj.Stats(*jax.device_put((gram, moment, energy, count), may_alias=True))

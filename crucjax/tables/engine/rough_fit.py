@@ -1,7 +1,6 @@
 """A table's method as `selection` takes it. Candidates are only ranked, so they fit roughly."""
 
 import dataclasses
-import functools
 import hashlib
 import threading
 from collections.abc import Callable
@@ -13,12 +12,15 @@ import numpy as np
 from jaxtyping import Array
 
 import crucjax as cj
+from crucjax.jaxutil.compile import program
+from crucjax.jaxutil.rehearsal import rehearse
 from crucjax.selection import sized
 from crucjax.tables.design.columns import Floats
 from crucjax.tables.design.standard import Standard, standardize
 from crucjax.tables.design.sums import Sums
-from crucjax.tables.engine.compiling import compiled, float64
-from crucjax.tables.engine.methods import ROUGH_AUTO, Task, all_stats, as_stats, covariance_form
+from crucjax.tables.engine.compiling import key_of, running
+from crucjax.tables.engine.methods import ROUGH_AUTO, Task, covariance_form
+from crucjax.tables.engine.padding import padded_shape, padded_stats
 from crucjax.tables.options import Settings
 
 # For each standardized row. It gives all but the minimum-norm solution, at a tenth of the cost, so
@@ -39,8 +41,7 @@ class RoughCurves:
         name = hashlib.sha256(table.products.data).digest()
         with self._lock:
             if name not in self._fits:
-                coef, status, _ = _auto(task.for_curves(table.layout), seed, all_stats(table))
-                self._fits[name] = np.array(coef), status
+                self._fits[name] = _fit(task.for_curves(table.layout), table, seed, 0)
         return self._fits[name][0].copy(), self._fits[name][1]
 
 
@@ -49,11 +50,13 @@ def rough_method(
 ) -> Callable[..., cj.Fit]:
     """`method(stats, size)`, compiled. It standardizes each training set on its own rows."""
     layout, n_terms = sums.layout, len(sums.layout.labels)
-    program = _compile(task, len(sums.groups), n_terms)
+    if task.method != "auto":
+        _prepare(task, len(sums.groups), n_terms)
+    elif not settings.group_intercepts:  # as in `fit_lines`
+        _prepare(task.for_curves(layout), len(sums.groups), len(layout.kept) - 1)
 
     def straight(table: Standard, size: float) -> tuple[Floats, Any]:
-        coef, status, _ = program(np.int64(settings.seed), all_stats(table), np.float64(size))
-        coef = np.array(coef)
+        coef, status = _fit(task, table, settings.seed, size)
         if not task.clustered and (empty := table.products[:, 0, 0] == 0).any():
             coef[empty] = _population(task, coef[~empty], table.total()[0][0])
         return coef, status
@@ -62,7 +65,7 @@ def rough_method(
         moment, energy = stats.moment[:, None], stats.energy[:, None, None]
         products = np.ascontiguousarray(np.block([[stats.gram, moment.mT], [moment, energy]]))
         table = standardize(layout, sums.origins, products, settings.group_intercepts)
-        with float64():
+        with running():
             if not layout.curves:
                 coef, status = straight(table, size)
             else:
@@ -77,10 +80,19 @@ def rough_method(
     return method
 
 
-def _auto(task: Task, seed: Any, stats: cj.Stats, size: Any = None) -> tuple[Array, Array, None]:
-    """As `trial`, but outside `jit`, where `auto` runs as stages that fit the table's size."""
-    fit = task.run(jax.random.key(seed), stats, size, ROUGH_AUTO)
-    return fit.coef, fit.status, None
+def _fit(task: Task, table: Standard, seed: int, size: float) -> tuple[Floats, Any]:
+    stats = padded_stats(task, table, task.clustered)
+    coef, status = _candidate(task, np.int64(seed), stats, np.float64(size))
+    return np.array(coef)[: len(table.rows), : table.width - 1], status
+
+
+def _prepare(task: Task, n_groups: int, n_columns: int) -> None:
+    """Compile ahead, so that the time for it is known apart."""
+    m, d = padded_shape(task, n_groups + task.clustered, n_columns)
+    shapes = (m, d, d), (m, d), (m,), (m,)
+    with running():
+        stats = cj.Stats(*(jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes))
+        rehearse(_candidate, task, np.int64(0), stats, np.float64(0))
 
 
 def _population(task: Task, coef: Floats, total: Floats) -> Floats:
@@ -90,24 +102,18 @@ def _population(task: Task, coef: Floats, total: Floats) -> Floats:
     return np.linalg.lstsq(total[:-1, :-1], total[:-1, -1], rcond=1e-12)[0].astype(float)
 
 
-@functools.lru_cache(32)
-def _compile(task: Task, n_groups: int, n_terms: int) -> Callable[..., Any]:
-    """`trial`, as a function of the seed, the sums and the size."""
+def _candidate(task: Task, seed: Any, stats: cj.Stats, size: Any) -> tuple[Array, Array]:
+    """The coefficients and the status. `auto` runs outside `jit`, as stages of its own."""
     if task.method == "auto":
-        return functools.partial(_auto, task)
-    # These begin from the centers of `em`, and so compile no search of their own.
-    follows = task.method in ("mixed", "kmeans")
-    stats = as_stats(np.zeros((n_groups, n_terms + 1, n_terms + 1)))
-    start = np.zeros((task.count or 1, n_terms)) if follows else None
-    with float64():
-        arguments = np.int64(0), stats, np.float64(0), start
-        program = compiled(trial, n_groups, n_terms).lower(task, *arguments).compile()
-    if not follows:
-        return lambda *given: program(*given, None)
-    em = _compile(dataclasses.replace(task, method="em"), n_groups, n_terms)
-    return lambda *given: program(*given, em(*given)[2])
+        fit = task.run(key_of(seed), stats, size, ROUGH_AUTO)
+        return fit.coef, fit.status
+    start = None
+    if task.method in ("mixed", "kmeans"):  # these begin from `em`, and compile no search
+        start = trial(dataclasses.replace(task, method="em"), seed, stats, size, None)[2]
+    return trial(task, seed, stats, size, start)[:2]
 
 
+@program("task")
 def trial(
     task: Task, seed: Array, stats: cj.Stats, size: Array, start: Array | None
 ) -> tuple[Array, Array, Array | None]:

@@ -13,6 +13,7 @@ from itertools import compress
 import numpy as np
 
 import crucjax as cj
+from crucjax.jaxutil.progress import stage
 from crucjax.selection.search import Search
 from crucjax.tables.design.columns import Floats
 from crucjax.tables.design.standard import standardize
@@ -45,8 +46,9 @@ _SLOWEST_FIRST = list(
 def choose_size(sums: Sums, settings: Settings) -> tuple[float, Floats]:
     """The size with the least held-out error, and (size, error, spread) for those tried."""
     sums = _tame(sums, settings)
-    search = _search(sums, settings, RoughCurves(), threading.Event())
-    return _choose(search, settings.method, _sizes(sums, settings.method), range(N_FOLDS))
+    with stage(f"Choosing the {METHODS[settings.method]}"):
+        search = _search(sums, settings, RoughCurves(), threading.Event())
+        return _choose(search, settings.method, _sizes(sums, settings.method), range(N_FOLDS))
 
 
 def score_methods(sums: Sums, settings: Settings, methods: Sequence[str]) -> list[Score]:
@@ -54,7 +56,8 @@ def score_methods(sums: Sums, settings: Settings, methods: Sequence[str]) -> lis
     sums, curves, halt, scores = _tame(sums, settings), RoughCurves(), threading.Event(), []
     # The time goes to compiling and to small serial loops, neither of which fills the cores.
     n_threads = min(os.cpu_count() or 1, _MOST_THREADS)
-    with one_lapack_thread(), ThreadPoolExecutor(n_threads) as pool:
+    pool = ThreadPoolExecutor(n_threads)  # not as a context, which would wait for it after Ctrl-C
+    with one_lapack_thread(), stage("Comparing", len(methods)) as shown:
         try:
             jobs = [
                 pool.submit(_score, sums, replace(settings, method=method), curves, halt)
@@ -62,6 +65,7 @@ def score_methods(sums: Sums, settings: Settings, methods: Sequence[str]) -> lis
             ]
             for job in as_completed(jobs):
                 scores.append(job.result())
+                shown.advance()
                 progress(f"[{len(scores)}/{len(jobs)}] {scores[-1].method}")
         finally:
             halt.set()
