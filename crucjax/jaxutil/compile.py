@@ -11,7 +11,7 @@ import jax
 
 from crucjax.jaxutil import store
 from crucjax.jaxutil.checks import is_traced
-from crucjax.jaxutil.sharding import check_processes_agree, with_any_mesh
+from crucjax.jaxutil.sharding import check_processes_agree, sent_explicitly, with_any_mesh
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -61,7 +61,7 @@ def program(*static: str) -> Callable[[F], F]:
                 _ROOM.make()
                 return nested(*args, **named)
             check_processes_agree(leaves)
-            return quick_jit(nested, static, size)(*args, **named)
+            return quick_jit(nested, static, size)(*sent_explicitly(args), **named)
 
         return cast(F, call)
 

@@ -18,6 +18,7 @@ def running() -> Iterator[None]:
         jax.enable_x64(True),
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("raise"),
+        jax.transfer_guard("allow"),
         storing(),
     ):
         yield
