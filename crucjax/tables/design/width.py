@@ -5,6 +5,7 @@ from contextlib import closing
 
 import polars as pl
 
+from crucjax.tables.design.groups import join
 from crucjax.tables.read import limits
 from crucjax.tables.read.table import Table
 
@@ -15,7 +16,7 @@ _MOST_ROW_IDS = 20
 _NO_CATEGORY = r"\d\D+\d|\d{4}|^\W*\d|^\W*$|(?i)^\W*(n.?a|nan|null)\W*$"
 
 
-def refuse_wide(table: Table, group: str, names: Sequence[str], named: bool) -> None:
+def refuse_wide(table: Table, group: Sequence[str], names: Sequence[str], named: bool) -> None:
     """Raise if the first rows already prove that these columns make too many terms.
 
     Unless the columns are `named`, those that are constant, row ids or names for the group will be
@@ -25,7 +26,7 @@ def refuse_wide(table: Table, group: str, names: Sequence[str], named: bool) -> 
         limits.check_features(len(names), "at least ")
     if len(names) * limits.CATEGORIES <= limits.COEFFICIENTS:
         return
-    with closing(table.chunks([group, *names])) as chunks:
+    with closing(table.chunks([*group, *names])) as chunks:
         chunk = next(chunks, None)
     if chunk is None:
         return
@@ -35,7 +36,7 @@ def refuse_wide(table: Table, group: str, names: Sequence[str], named: bool) -> 
     cells = pl.DataFrame({"cell": pl.concat(sample[name] for name in names)}).select(
         cell.str.strip_chars().str.normalize("NFC").str.to_lowercase(),
         column=place // n_rows,
-        group=pl.lit(sample[group]).gather(place % n_rows),
+        group=pl.lit(join([sample[name] for name in group])).gather(place % n_rows),
     )
     number = cell.str.replace(",", ".").cast(pl.Float64, strict=False).fill_nan(None).drop_nulls()
     words = cell.filter(~cell.str.contains(_NO_CATEGORY))
