@@ -1,6 +1,9 @@
 """Tests run in float64 with strict rank promotion, unless they ask for `x64_off`."""
 
+import atexit
 import os
+import shutil
+import tempfile
 
 import jax
 import pytest
@@ -17,6 +20,11 @@ if "XLA_FLAGS" not in os.environ:
     jax.jit(abs)(0)
     open_options()  # so that crucjax leaves these flags alone
     del os.environ["XLA_FLAGS"]
+
+# The run's workers and processes share one store of programs, which is not the user's.
+if "CRUCJAX_CACHE_DIR" not in os.environ:
+    os.environ["CRUCJAX_CACHE_DIR"] = tempfile.mkdtemp(prefix="crucjax-tests-")
+    atexit.register(shutil.rmtree, os.environ["CRUCJAX_CACHE_DIR"], ignore_errors=True)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

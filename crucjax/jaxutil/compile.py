@@ -40,14 +40,14 @@ def program(*static: str) -> Callable[[F], F]:
         def from_store(keeper: Any, size: int, given: dict[str, Any]) -> Any:
             fixed = {key: given[key] for key in static if key in given}
 
-            def lower(*arrays: Any) -> Any:
+            def trace(*arrays: Any) -> Any:
                 rest = iter(arrays)
                 args = [fixed[key] if key in fixed else next(rest) for key in given]
-                return quick_jit(nested, static, size).lower(*args)
+                return quick_jit(nested, static, size).trace(*args)
 
             _ROOM.make()
             arrays = tuple(value for key, value in given.items() if key not in fixed)
-            return keeper.run(f"{name}{fixed}", lower, arrays)
+            return keeper.run(f"{name}{fixed}", trace, arrays)
 
         @functools.wraps(function)
         def call(*args: Any, **named: Any) -> Any:

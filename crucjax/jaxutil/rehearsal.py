@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from crucjax.jaxutil.progress import stage
-from crucjax.jaxutil.store import Lower, Store, active, using
+from crucjax.jaxutil.store import Store, Trace, active, using
 
 _MOST_THREADS = 4
 
@@ -33,12 +33,13 @@ class _Rehearsal:
         self.results: dict[str, Any] = {}
         self.jobs: list[Future[Any]] = []
 
-    def run(self, what: str, lower: Lower, arrays: tuple[Any, ...]) -> Any:
+    def run(self, what: str, trace: Trace, arrays: tuple[Any, ...]) -> Any:
         name = self.store.name(what, arrays)
         if name not in self.results:
             with using(None):
-                lowered = lower(*jax.tree.map(_shape_of, arrays))
-            self.results[name] = lowered.out_info
+                traced = trace(*jax.tree.map(_shape_of, arrays))
+                lowered = traced.lower()
+            self.results[name] = traced.out_info
             self.jobs.append(self.pool.submit(_as_here(self.store.find), name, lambda: lowered))
         return jax.tree.map(_placeholder, self.results[name])
 

@@ -17,7 +17,7 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
-from jax.stages import Compiled, Lowered
+from jax.stages import Compiled, Lowered, Traced
 
 from crucjax.jaxutil import fingerprint
 from crucjax.jaxutil.progress import stage
@@ -25,14 +25,14 @@ from crucjax.jaxutil.shelf import Shelf, users_shelf
 
 LOADED = "/crucjax/program_loaded"
 
-Lower = Callable[..., Lowered]
+Trace = Callable[..., Traced]
 
 
 class Keeper(Protocol):
     """Takes the calls of programs."""
 
-    def run(self, what: str, lower: Lower, arrays: tuple[Any, ...]) -> Any:
-        """Call a program. `what` names it and its static arguments, and `lower` takes `arrays`."""
+    def run(self, what: str, trace: Trace, arrays: tuple[Any, ...]) -> Any:
+        """Call a program. `what` names it and its static arguments, and `trace` takes `arrays`."""
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,8 @@ class Store:
     shelf: Shelf | None
     surroundings: str
 
-    def run(self, what: str, lower: Lower, arrays: tuple[Any, ...]) -> Any:
-        return self.find(self.name(what, arrays), lambda: lower(*arrays))(*arrays)
+    def run(self, what: str, trace: Trace, arrays: tuple[Any, ...]) -> Any:
+        return self.find(self.name(what, arrays), lambda: trace(*arrays).lower())(*arrays)
 
     def name(self, what: str, arrays: tuple[Any, ...]) -> str:
         leaves, tree = jax.tree.flatten(arrays)

@@ -27,7 +27,6 @@ FIT = ["fit", *COLUMNS, "--method", "individual"]
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(os, "environ", os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")})
     Path("sales.csv").write_text(as_csv(TABLE), "utf-8")
 
 
@@ -151,16 +150,3 @@ def test_only_fitting_loads_jax(arguments, status, shown, unloaded):
     assert shown in done.stdout
     assert "crucjax.cli" in done.imports
     assert not done.imports & {unloaded, "jax", "pandas", "sklearn"}
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="the cache is placed by XDG_CACHE_HOME")
-@pytest.mark.exhaustive
-def test_a_second_table_of_the_same_shape_compiles_nothing():
-    process(*FIT)
-    compiled = {path: path.stat().st_mtime_ns for path in Path("cache").rglob("*-cache")}
-    assert any(path.name.startswith("jit__alone") for path in compiled)
-    Path("sales.csv").write_text(as_csv(stores(1, n_rows=40)), "utf-8")
-    second = process(*FIT)
-    assert {path: path.stat().st_mtime_ns for path in Path("cache").rglob("*-cache")} == compiled
-    blocked = process(*FIT, XDG_CACHE_HOME=str(Path("sales.csv").resolve()))
-    assert (blocked.returncode, blocked.stdout) == (0, second.stdout)

@@ -49,20 +49,18 @@ def test_it_works_there_on_constants_too(scale, transform):
     assert transform(lambda factor: factor * scale(np.arange(3.0), 2).sum())(ones) == 6
 
 
-def options_given(size=1, optimize=False):
+def options_given(size=1):
     """What a program of `quick_jit` carries, after XLA has accepted it."""
     with mock.patch.object(jax, "jit", wraps=jax.jit) as jit:
-        quick = compile.quick_jit(lambda x: x + 1, (), size, optimize=optimize)
+        quick = compile.quick_jit(lambda x: x + 1, (), size)
     assert quick(1) == 2
     return jit.call_args.kwargs["compiler_options"]
 
 
-@pytest.mark.parametrize("optimize", [False, True])
 @pytest.mark.parametrize(("size", "large"), [(1, False), (2**21, True)])
-def test_every_option_chosen_for_this_version_reaches_xla(as_a_user, optimize, size, large):
-    given = options_given(size, optimize)
-    assert given == compile.xla_options(optimize=optimize, large=large)
-    assert (given.get(LEVEL) == 0) == (not optimize)
+def test_every_option_chosen_for_this_version_reaches_xla(as_a_user, size, large):
+    assert options_given(size) == compile.xla_options(optimize=True, large=large)
+    assert compile.open_options() == compile.xla_options(optimize=False).keys()
 
 
 def test_an_unknown_option_is_dropped_alone(as_a_user, monkeypatch):

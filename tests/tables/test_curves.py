@@ -162,8 +162,7 @@ def test_the_estimator_takes_curves(model):
 
 
 @pytest.mark.exhaustive
-def test_the_command_line_draws_the_curves(tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+def test_the_command_line_draws_the_curves(tmp_path):
     (path := tmp_path / "t.csv").write_text(as_csv(TABLE), "utf-8")
     options = "--group", "store", "--target", "sales", "--curves", "--plots", str(tmp_path)
     assert main(["fit", str(path), *options]) == 0

@@ -12,7 +12,8 @@ from crucjax.jaxutil.stages import room_for
 from crucjax.tables.design.standard import Standard
 from crucjax.tables.engine.methods import Task
 
-_WIDTHS = 4, 6, 8
+# `auto` has one shape for small tables, and one for each of these widths.
+_SMALL, _WIDTHS = (128, 4), (4, 6, 8)
 _FEWEST_GROUPS = 32
 # Above this many groups, or groups times columns cubed, padding costs about what it saves.
 _MOST_GROUPS, _MOST_WORK = 12_288, 10**7
@@ -25,6 +26,8 @@ def padded_shape(task: Task, n_groups: int, n_columns: int) -> tuple[int, int]:
     length = room_for(max(n_groups, _FEWEST_GROUPS), _MOST_GROUPS)
     if task.method != "auto" or task.common or task.penalized or n_columns > _WIDTHS[-1]:
         return length, n_columns
+    if n_groups <= _SMALL[0] and n_columns <= _SMALL[1]:
+        return _SMALL
     # `auto` skips the empty groups at the end of an array of this length.
     return max(length, PADDED), next(width for width in _WIDTHS if width >= n_columns)
 
