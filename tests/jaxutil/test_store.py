@@ -137,8 +137,8 @@ def test_a_rehearsal_compiles_just_the_programs_that_then_run(compiled):
         ready = len(store._programs)
         return ready, work(5, x), len(store._programs)
 
-    assert afresh(rehearsed, np.arange(3.0)) == (2, 33, 2)
-    assert afresh(rehearsed, np.ones(3)) == (2, 3, 2)
+    assert afresh(rehearsed, np.ones(7)) == (2, 7, 2)
+    assert afresh(rehearsed, np.full(7, 2.0)) == (2, 224, 2)
     assert (TRACED, len(compiled)) == (["raised", "total"], 2)
 
 
