@@ -11,6 +11,7 @@ import jax
 
 from crucjax.jaxutil import store
 from crucjax.jaxutil.checks import is_traced
+from crucjax.jaxutil.platforms import for_cpu
 from crucjax.jaxutil.sharding import check_processes_agree, sent_explicitly, with_any_mesh
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -78,6 +79,8 @@ def quick_jit(function: Any, static: tuple[str, ...], size: int) -> Any:
 def _quick_jit(function: Any, static: tuple[str, ...], large: bool) -> Any:
     wanted = xla_options(optimize=True, large=large)
     options = {name: value for name, value in wanted.items() if name in open_options()}
+    if jax.default_backend() == "cpu":
+        function = for_cpu(function)
     return own_jit(function, static, options)
 
 
