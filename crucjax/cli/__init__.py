@@ -8,11 +8,12 @@ import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from crucjax.cli.arguments import parse
+from crucjax.cli.notices import Notices
 from crucjax.jaxutil.progress import shown_if
-from crucjax.tables.messages import FitWarning, TableWarning, printable
+from crucjax.tables.messages import UsageError, printable
 
 
 def _say(text: str) -> None:
@@ -22,12 +23,6 @@ def _say(text: str) -> None:
 class _Progress(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         _say(record.getMessage())
-
-
-def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
-    # Others are about the libraries' affairs, such as a cache entry that cannot be read.
-    if issubclass(category, TableWarning | FitWarning):
-        _say(f"crucjax: {'warning' if category is FitWarning else 'note'}: {message}")
 
 
 def _describe(error: BaseException) -> str:
@@ -78,7 +73,8 @@ def _run(arguments: Sequence[str] | None) -> int:
         gc.set_threshold(1_000_000)
     try:
         with warnings.catch_warnings(action="always"), shown_if(not options.quiet):
-            warnings.showwarning = _show_warning
+            options.notices = Notices(_say)
+            warnings.showwarning = options.notices.show
             from crucjax.cli import commands
 
             getattr(commands, options.command)(options)
@@ -91,7 +87,7 @@ def _run(arguments: Sequence[str] | None) -> int:
         if os.environ.get("CRUCJAX_DEBUG"):
             raise
         _say(f"crucjax: error: {_describe(error)}")
-        return 1
+        return 2 if isinstance(error, UsageError) else 1
     finally:
         logger.removeHandler(handler)
     return 0

@@ -17,6 +17,7 @@ from crucjax.tables.options import (
     check_relative,
     nearest,
 )
+from crucjax.tables.write.streams import find_stream
 
 _EXAMPLES = {
     "compare": "crucjax compare sales.csv --group store --target sales",
@@ -156,6 +157,8 @@ def _check_paths(given: dict[str, Any]) -> None:
             continue
         if path.resolve() in taken:
             raise ValueError(f"--{name} would overwrite {path}, which this command also uses")
+        if name != "plots" and not path.is_dir() and find_stream(path) is not None:
+            continue
         taken.append(path.resolve())
         if name == "plots":
             folder = next(place for place in (path, *path.parents) if place.exists())
@@ -163,8 +166,6 @@ def _check_paths(given: dict[str, Any]) -> None:
             raise ValueError(f"--{name} needs a file name, but {path} is a folder")
         elif path.exists() and not os.access(path, os.W_OK):
             raise ValueError(f"--{name} cannot be written, since {path} is read-only")
-        elif path.exists() and not path.is_file():
-            continue
         else:
             folder = path.parent
         if not (folder.is_dir() and os.access(folder, os.W_OK)):

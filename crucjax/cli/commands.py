@@ -16,6 +16,7 @@ from crucjax.tables.model import Model, load
 from crucjax.tables.options import ReadOptions
 from crucjax.tables.predicting import predictions, sample
 from crucjax.tables.write.export import make_frame, replacing, to_json, write_csv
+from crucjax.tables.write.streams import held_back
 
 _SHARED = ("group", "target", "features", "seed", "weights", "categorical", "group_intercepts")
 
@@ -40,7 +41,8 @@ def _images(folder: Path, figures: dict[str, Any]) -> dict[Path, bytes]:
 
 def _finish(options: Namespace, result: Any, files: dict[Path, bytes]) -> None:
     """Write every file in full before any replaces an earlier one, and then print the result."""
-    text = to_json(result.to_dict()) if options.json else result.summary()
+    seen = options.notices.seen()
+    text = to_json(result.to_dict()) if options.json else result.summary().without(seen)
     with ExitStack() as stack:
         for path, content in files.items():
             file = stack.enter_context(replacing(path))
@@ -126,11 +128,8 @@ def _whole_or_nothing(path: Path | None) -> Iterator[BinaryIO]:
             yield file
         progress(f"Wrote {path}")
         return
-    # A program downstream must not take the rows before an error for the whole result.
-    with tempfile.SpooledTemporaryFile(1 << 24) as spool:
-        yield spool  # type: ignore[misc]
-        spool.seek(0)
-        shutil.copyfileobj(spool, sys.stdout.buffer)
+    with held_back(sys.stdout.buffer) as file:
+        yield file
 
 
 def predict(options: Namespace) -> None:

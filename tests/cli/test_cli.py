@@ -103,7 +103,8 @@ def test_the_users_text_is_neither_formula_nor_markup(run):
     ("arguments", "status", "message"),
     [
         ([*FIT, "--features", "prise"], 1, "Did you mean 'price'?"),
-        (["fit", "sales.csv"], 1, "Name a column with --group"),
+        (["fit", "sales.csv"], 2, "Name a column with --group"),
+        (["fit", *COLUMNS[:3]], 2, "Name a column with --target"),
         (["fit", "none.csv"], 1, "none.csv: No such file"),
         (["fit", "."], 1, "Is a directory"),
         (["predict", "sales.csv", "sales.csv"], 1, "not a crucjax model"),

@@ -13,6 +13,8 @@ from typing import Any, BinaryIO
 import polars as pl
 import polars.selectors as cs
 
+from crucjax.tables.write.streams import find_stream, held_back, open_stream
+
 
 def make_frame(columns: Sequence[tuple[str, Any]], pandas: bool = False) -> Any:
     """A Polars or pandas frame. A name that is taken gets an underscore, so none is lost."""
@@ -57,16 +59,15 @@ def write_csv(frame: pl.DataFrame, file: BinaryIO, header: bool = True) -> None:
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """Open a file that takes the place of `path` only once it is complete."""
+    """Open a file that takes the place of `path`, or is sent to its stream, once it is complete."""
     given = Path(path).expanduser()
-    if given.exists() and not given.is_file():
-        # A device or a pipe has no earlier content to keep, and must not be replaced by a file.
-        with given.open("wb") as file:
-            yield file
-        return
-    final = given.resolve()
-    draft = final.with_name(f".{secrets.token_hex(8)}.part")
+    final = Path(os.path.realpath(given))
+    draft = final.parent / f".{secrets.token_hex(8)}.part"
     try:
+        if (stream := find_stream(given)) is not None:
+            with open_stream(stream) as target, held_back(target) as file:
+                yield file
+            return
         with draft.open("xb") as file:
             if final.exists():
                 shutil.copymode(final, draft)
@@ -75,9 +76,10 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             os.fsync(file.fileno())
         draft.replace(final)
     except OSError as error:
-        if error.filename == str(draft):
+        # A full disk names no file at all.
+        if error.errno and error.filename in (None, str(draft)):
             raise OSError(error.errno, error.strerror, str(path)) from None
         raise
     finally:
-        if draft.exists():
+        if os.path.lexists(draft):
             draft.unlink()

@@ -2,7 +2,7 @@
 
 import html
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -73,6 +73,10 @@ class Report(str):
         report = super().__new__(cls, "\n".join(lines).replace("\n\n\n", "\n\n").strip())
         report._parts = parts
         return report
+
+    def without(self, sentences: Container[str]) -> "Report":
+        """The report, less these parts."""
+        return Report([p for p in self._parts if not (isinstance(p, str) and p in sentences)])
 
     def __getnewargs__(self) -> tuple[Any]:
         return (self._parts,)
