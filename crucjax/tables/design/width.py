@@ -7,10 +7,12 @@ import polars as pl
 
 from crucjax.tables.design.groups import join
 from crucjax.tables.read import limits
-from crucjax.tables.read.table import Table
+from crucjax.tables.read.table import Chunk, Table
 
 _SAMPLE_CELLS = 50_000
 _LEAST_ROWS = 20
+_BATCH = 5_000
+# No table has more row ids than this.
 _MOST_ROW_IDS = 20
 # Cells like these may be numbers, dates or missing values, in some spelling.
 _NO_CATEGORY = r"\d\D+\d|\d{4}|^\W*\d|^\W*$|(?i)^\W*(n.?a|nan|null)\W*$"
@@ -26,11 +28,26 @@ def refuse_wide(table: Table, group: Sequence[str], names: Sequence[str], named:
         limits.check_features(len(names), "at least ")
     if len(names) * limits.CATEGORIES <= limits.COEFFICIENTS:
         return
-    with closing(table.chunks([*group, *names])) as chunks:
-        chunk = next(chunks, None)
-    if chunk is None:
-        return
-    n_rows = min(max(_SAMPLE_CELLS // len(names), _LEAST_ROWS), len(chunk.places))
+    sure = unsure = 0
+    for start in range(0, len(names), _BATCH):
+        batch = names[start : start + _BATCH]
+        with closing(table.chunks([*group, *batch])) as chunks:
+            if (chunk := next(chunks, None)) is None:
+                return
+        lengths = {min(max(_SAMPLE_CELLS // len(batch), _LEAST_ROWS), len(chunk.places))}
+        # Columns that are mostly zero need more rows to show that they vary.
+        if len(names) > limits.COEFFICIENTS:
+            lengths.add(len(chunk.places))
+        for n_rows in sorted(lengths):
+            more, maybe = _count(chunk, group, batch, n_rows, named)
+            limits.check_features(sure + more + max(unsure + maybe - _MOST_ROW_IDS, 0), "at least ")
+        sure, unsure = sure + more, unsure + maybe
+
+
+def _count(
+    chunk: Chunk, group: Sequence[str], names: Sequence[str], n_rows: int, named: bool
+) -> tuple[int, int]:
+    """The terms that some first rows prove, and the columns of numbers that may be row ids."""
     sample = {name: _text(raw.head(n_rows)) for name, raw in chunk.columns.items()}
     cell, place = pl.col("cell"), pl.int_range(pl.len())
     cells = pl.DataFrame({"cell": pl.concat(sample[name] for name in names)}).select(
@@ -41,7 +58,7 @@ def refuse_wide(table: Table, group: Sequence[str], names: Sequence[str], named:
     number = cell.str.replace(",", ".").cast(pl.Float64, strict=False).fill_nan(None).drop_nulls()
     words = cell.filter(~cell.str.contains(_NO_CATEGORY))
     columns = cells.group_by("column").agg(
-        numeric=2 * number.len() > n_rows,
+        numeric=number.len() > words.len(),
         worded=2 * words.len() > n_rows,
         n_numbers=number.n_unique(),
         n_words=words.n_unique(),
@@ -57,10 +74,9 @@ def refuse_wide(table: Table, group: Sequence[str], names: Sequence[str], named:
         .when("worded", "repeats", pl.col("n_words") > 1, pl.col("n_pairs") > pl.col("n_groups"))
         .then("n_words")
     )
-    # Columns of whole numbers that do not repeat could all be row ids, but no table has so many.
     doubtful = (terms.is_null() & pl.col("numeric") & (pl.col("n_numbers") > 1)).sum()
     sure, unsure = columns.select(sure=terms.sum(), unsure=doubtful).row(0)
-    limits.check_features(sure + max(unsure - _MOST_ROW_IDS, 0), "at least ")
+    return sure, unsure
 
 
 def _text(raw: pl.Series) -> pl.Series:

@@ -102,13 +102,16 @@ class Columnar(Table):
                     f"of them has {listing(odd)}."
                 )
         super().__init__(name, empty[0].columns)
-        self._empty = empty
+        self._schemas = [frame.schema for frame in empty]
+        self._order = [{name: j for j, name in enumerate(frame.columns)} for frame in empty]
 
     def _common_type(self, column: str) -> pl.DataType:
         """A type that holds the column of every part, as a float does an integer."""
-        types = {frame.schema[column] for frame in self._empty} - {pl.Null()} or {pl.Null()}
+        types = {schema[column] for schema in self._schemas} - {pl.Null()} or {pl.Null()}
+        if len(types) == 1:
+            return types.pop()
         texts = (pl.String, pl.Categorical, pl.Enum)
-        if len(types) > 1 and all(dtype in texts for dtype in types):
+        if all(dtype in texts for dtype in types):
             return pl.String()
         if len({(dtype.is_numeric(), dtype.is_temporal()) for dtype in types}) > 1:
             raise ValueError(
@@ -119,7 +122,8 @@ class Columnar(Table):
         return pl.concat(frames, how="vertical_relaxed").dtypes[0]
 
     def read(self, positions: Sequence[int]) -> Iterator[tuple[list[pl.Series], Places]]:
-        names = [self._empty[0].columns[position] for position in positions]
+        every = self._schemas[0].names()
+        names = [every[position] for position in positions]
         with parsing(self.name, "a Parquet or Feather file"):
             types = [self._common_type(name) for name in names]
         ends = np.cumsum([n_rows for _, _, n_rows in self._parts])
@@ -131,9 +135,9 @@ class Columnar(Table):
                 skipped = max(start - int(ends[j]) + n_rows, 0)
                 taken = min(start + length - int(ends[j]) + n_rows, n_rows) - skipped
                 # By position, since Polars takes some names for patterns.
-                own = self._empty[j].get_column_index
+                own = self._order[j]
                 pairs = enumerate(zip(names, types, strict=True))
-                columns = (pl.nth(own(n)).cast(dtype).alias(str(i)) for i, (n, dtype) in pairs)
+                columns = (pl.nth(own[n]).cast(dtype).alias(str(i)) for i, (n, dtype) in pairs)
                 with parsing(label, "a Parquet or Feather file"):
                     pieces.append(scan.slice(skipped, taken).select(columns).collect())
             yield pl.concat(pieces).get_columns(), places

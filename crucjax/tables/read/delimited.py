@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from itertools import chain, islice
 from pathlib import Path
@@ -21,6 +21,8 @@ from crucjax.tables.read.streams import find_encoding, open_bytes
 BLOCK_CHARACTERS = 1 << 22
 # Comments do not count toward the rows among which the header must be, up to this many.
 _HEAD_COMMENTS = 2_000
+# Where values start with "#", only one with a space after it starts a comment.
+_SPACED_COMMENT = re.compile(r" *#+\s")
 
 
 class Delimited(Grid):
@@ -66,9 +68,14 @@ class Delimited(Grid):
         sample = "".join(line for line in body if not self._comment.match(line)) or "".join(body)
         spaced = sample.count(self._separator + " ")
         self._spaced = self._separator == " " or 2 * spaced > sample.count(self._separator)
-        self._marker = options.comment or "#"
-        if options.comment is None and any(map(self._comment.match, body)):
+        self._marker, self._guessing = options.comment or "#", options.comment is None
+        if self._guessing and any(map(self._comment.match, body)):
             self._keep_marked_values()
+
+    def serve(self, kinds: Mapping[str, str], unused: Sequence[str], groups: Sequence[str]) -> None:
+        super().serve(kinds, unused, groups)
+        if self._guessing and any(id_.startswith("#") for id_ in groups):
+            self._comment = _SPACED_COMMENT
 
     @contextmanager
     def _open(self) -> Iterator[TextIO]:
@@ -96,8 +103,7 @@ class Delimited(Grid):
                 else:
                     n_plain += not line.isspace()
         if n_marked > n_plain:
-            # A space after the marker still makes a comment.
-            self._comment = re.compile(r" *#+\s")
+            self._comment = _SPACED_COMMENT
             if n_plain:
                 self.note(
                     f"Most rows of {self.name} start with '#', so they were read as data. If they "

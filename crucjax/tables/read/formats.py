@@ -68,7 +68,7 @@ _UNREAD = {
     rb"GIF8[79]a": ("a GIF image", _EXPORT),
     rb"\{\\rtf": ("an RTF document", _EXPORT),
     rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype html|html|table)[\s>]": ("an HTML page", _EXPORT),
-    rb"(\xef\xbb\xbf)?\s*<(\?xml|(\w+)>\s*<\w)": ("an XML document", _EXPORT),
+    rb"(\xef\xbb\xbf)?\s*<(\?xml|\w[^\n>]*>.*</\w)": ("an XML document", _EXPORT),
     rb"(?i)(\s|%[^\n]*\n)*@relation\s": ("an ARFF file", _EXPORT),
     rb"version https://git-lfs": ("a Git LFS pointer", "Fetch the table with git lfs pull."),
 }

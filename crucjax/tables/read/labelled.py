@@ -27,7 +27,7 @@ class Labelled(Table):
 
     def __init__(self, name: str, columns: Sequence[str]) -> None:
         super().__init__(name, columns)
-        self._loaded: dict[int, pl.Series] = {}
+        self._loaded: dict[int, Coded] = {}
 
     @abstractmethod
     def load(self, positions: Sequence[int]) -> list[Coded]:
@@ -35,9 +35,8 @@ class Labelled(Table):
 
     def read(self, positions: Sequence[int]) -> Iterator[tuple[list[pl.Series], Places]]:
         if fresh := sorted({*positions} - self._loaded.keys()):
-            for position, coded in zip(fresh, self.load(fresh), strict=True):
-                self._loaded[position] = self._decode(position, *coded)
-        columns = [self._loaded[position] for position in positions]
+            self._loaded.update(zip(fresh, self.load(fresh), strict=True))
+        columns = [self._decode(position, *self._loaded[position]) for position in positions]
         for start, length, places in slices(len(columns[0]), len(columns)):
             yield [column.slice(start, length) for column in columns], places
 

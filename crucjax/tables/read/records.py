@@ -18,14 +18,15 @@ from crucjax.tables.read.streams import find_encoding, open_bytes
 from crucjax.tables.read.table import fold_name
 
 # A header such as [id],[sales] starts with a bracket too.
-_START = re.compile(r'\s*(\{\s*("[^\n]*"\s*:|\})|\[\s*([{\[]|\]\s*$|"[^\n]*",))')
-_BLANKS = re.compile(r"\s*")
+_START = re.compile(r'(\{\s*("[^\n]*"\s*:|\})|\[\s*([{\[]|\]\s*$|"[^\n]*",))')
+# What may stand between values: blanks, comments, and the fence of a Markdown block.
+_BLANKS = re.compile(r"(?:\s+|(?:#|//|```).*)*+")
 _Columns = dict[str, list[Any]]
 
 
 def is_json(head: str) -> bool:
     """Whether a text starts as JSON does."""
-    return bool(_START.match(head))
+    return bool(_START.match(_BLANKS.sub("", head, count=1)))
 
 
 def read_json(path: Path, name: str, wanted: Sequence[str], options: ReadOptions) -> Frame:

@@ -127,6 +127,6 @@ def find_encoding(
             guess = f"Read {name} as Windows-1252, since line {line} is not UTF-8."
             return "cp1252", f"{guess} If letters look wrong, set {option('encoding')}."
     raise ValueError(
-        f"{name}, line {line}: found bytes that are not {encoding} text. Save the table as CSV in "
-        f"UTF-8, or name its encoding with {option('encoding')}."
+        f"{name}, line {line}: found bytes that are not {encoding} text, or a NUL. Save the table "
+        f"as CSV in UTF-8, or name its encoding with {option('encoding')}."
     )

@@ -73,6 +73,7 @@ WRITERS = {
     "wrapped.json": lambda path: path.write_text(
         json.dumps({"n": 5, "rows": RECORDS}, indent=2), "utf-16"
     ),
+    "fenced.json": lambda path: path.write_text(f"```json\n// sales\n{json.dumps(RECORDS)}\n```"),
     "zip": lambda path: zipped(path, **{"../a/t.csv": CLEAN, "README.txt": "", "__MACOSX/._t": ""}),
     "dta.zip": lambda path: zipped(path, t=(DATA / "sales.dta").read_bytes()),
     "xls": write_xls,
@@ -217,6 +218,7 @@ def test_json_keeps_absent_keys_long_ids_and_mixed_values_apart(write):
         read(write('{"store": 1}\n{"store" 2}'))
     with pytest.raises(ValueError, match="has the name 'store' twice"):
         read(write('[{"store": 1, "store": 2}]'))
+    assert columns_of(write("<store>\t<x>\n1\t2\n"), "<x>")[0] == [["2"]]
     assert columns_of(write("[store],{x}\n1,2\n"), "{x}")[0] == [["2"]]
 
 

@@ -18,6 +18,7 @@ from support.stores import as_csv, stores
 
 import crucjax as cj
 from crucjax.tables.read import delimited, limits
+from crucjax.tables.read.open import open_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::crucjax.TableWarning")
 
@@ -297,6 +298,12 @@ def test_a_hash_starts_a_comment_unless_it_is_part_of_a_value(write):
     assert columns_of(write("store,sales\n#1,1\n#2,2\n"), "store") == ([["#1", "#2"]], [])
     assert columns_of(write("#,sales\n1,1\n#2,2\n"), "#", "sales")[0] == [["1"], ["1"]]
     assert columns_of(write("store,sales\n%a,1\n#b,2\n"), "store", comment="%")[0] == [["#b"]]
+
+
+def test_a_hash_starts_an_id_if_the_model_knows_such_ids(write):
+    with open_table(write("store,x\na,1\n#7,2\n# so\nb,3\n"), ["store"], ReadOptions()) as table:
+        table.serve({"store": "category"}, [], ["#7", "a"])
+        assert next(table.chunks(["store"])).columns["store"].to_list() == ["a", "#7", "b"]
 
 
 def test_r_escapes_a_quote_with_a_backslash(write):
