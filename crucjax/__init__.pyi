@@ -42,8 +42,11 @@ from .selection.choose import choose_n_neighbors as choose_n_neighbors
 from .selection.cross_validation import Choice as Choice
 from .selection.cross_validation import cross_validate as cross_validate
 from .selection.folds import summarize_folds as summarize_folds
+from .study.contenders import Contender as Contender
+from .study.results import Sweep as Sweep
 from .study.simulate import Simulation as Simulation
 from .study.simulate import simulate as simulate
+from .study.sweep import sweep as sweep
 from .study.train import Training as Training
 from .study.train import train as train
 from .tables.comparison import Comparison as Comparison

@@ -5,7 +5,7 @@ Errors are divided by σ: under the claim they are standard normal, with the ide
 Writes normality.png from normality_quantiles.csv and normality_covariance.csv, and normality.csv.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -21,14 +21,21 @@ from common.options import (
     require_at_most,
     run,
 )
-from common.report import Row, count_statuses, mean_and_se, progress, select, show, write_csv
-from common.simulation import Model, Realization, Study, noise_std
+from common.report import Row, count_statuses, mean_and_se, select, show, write_csv
+from common.simulation import Model, noise_std
+from jax import Array
 from numpy.typing import NDArray
 from scipy import stats
 
 import crucjax as cj
 
-CHUNK = 20
+
+class Sampled(NamedTuple):
+    """A fit, and the group whose error is recorded."""
+
+    coef: Array
+    status: Array
+    group: Array
 
 
 def parse() -> Options:
@@ -64,17 +71,22 @@ def quantiles(z: NDArray[np.float64], snr: float) -> list[Row]:
 
 
 def measure(model: Model, options: Options) -> tuple[list[Row], list[Row], list[Row]]:
-    def errors(data: Realization) -> Any:
-        fit = cj.local(data.stats, options.T)
-        group = jax.random.randint(data.key, (), 0, model.n_groups)
-        return (fit.coef - data.coef)[group], fit.status
+    def local(key: Array, sums: Any) -> Sampled:
+        fit = cj.local(sums, options.T)
+        return Sampled(fit.coef, fit.status, jax.random.randint(key, (), 0, model.n_groups))
 
-    study = Study({"LoR": (errors, options.realizations)}, CHUNK)
+    result = cj.sweep(
+        jax.random.key(options.seed),
+        {"LoR": cj.Contender(local, keep=lambda fit, data: (fit.coef - data.coef)[fit.group])},
+        snr_db=options.snr,
+        n_realizations=options.realizations,
+        simulate=model.simulate,
+    )
     summary: list[Row] = []
     points: list[Row] = []
     entries: list[Row] = []
-    for snr in progress(options.snr, "Noise levels"):
-        error, statuses = study.run(model, options.seed, snr)["LoR"]
+    for level, snr in enumerate(options.snr):
+        error, statuses = result.kept["LoR"][level], result.statuses["LoR"][level]
         z = np.sqrt(options.T * model.n_rows) * error / noise_std(snr)
         covariance = np.atleast_2d(np.cov(z, rowvar=False))
         points += quantiles(z, snr)

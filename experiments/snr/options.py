@@ -15,11 +15,11 @@ from common.options import (
 def parse(description: str | None) -> Options:
     parser = Parser(description)
     add_size_options(parser)
-    parser.option("--snr", decibels, [30, 20, 10, 0, -10, -20, -30], "noise levels in dB")
+    parser.option("--snr", decibels, list(range(30, -31, -5)), "noise levels in dB")
     parser.option("--designs", str, DESIGNS, "cluster sizes", choices=DESIGNS)
     parser.option("--realizations", count, 600, "data sets at each noise level")
     parser.option("--costly", count, 100, "how many of them EM, KM, SVT and auto get")
-    parser.option("--chunk", count, None, "data sets fitted at once (default: up to 10)")
+    parser.option("--chunk", count, None, "data sets drawn at once (default: up to 16)")
     parser.option("--max-neighbors", count, None, "the largest T tried (default: M)")
     parser.option("--tol", positive, 1e-4, "tolerance of EM, KM and SVT")
     parser.option("--close", positive, 0.25, "distance within which a center is close to the truth")
@@ -30,8 +30,6 @@ def parse(description: str | None) -> Options:
     options.snr, options.designs = sorted(set(options.snr))[::-1], sorted(set(options.designs))
     options.costly = min(options.costly, options.realizations)
     options.max_neighbors = options.max_neighbors or options.groups
-    numbers = options.groups * options.features * (options.rows + options.max_neighbors)
-    options.chunk = min(options.chunk or max(1, min(10, 2**24 // numbers)), options.realizations)
     require_at_most(
         "--max-neighbors", options.max_neighbors, options.groups, "the number of groups"
     )

@@ -1,16 +1,14 @@
-"""Monte Carlo error of every method against the noise level. To add one, extend `CONTENDERS`."""
+"""The paper's methods in `cj.sweep`, and its tables. To add a method, extend `contenders`."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
-from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from common.options import Options
-from common.report import Row, count_statuses, mean_and_se, progress
-from common.simulation import Model, Realization, Study, noise_std
+from common.report import Row, count_statuses, mean_and_se
+from common.simulation import Model, noise_std
 from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
@@ -20,67 +18,56 @@ import crucjax as cj
 WRONG_NATS = 2.0
 
 
-@dataclass(frozen=True)
-class Contender:
-    """A method in the sweep. If `fit` returns a path over T, the best T is reported."""
-
-    name: str
-    fit: Callable[[Realization, Options], Any]
-    costly: bool = False
-
-
-def _em(data: Realization, options: Options, **variant: Any) -> Any:
-    return cj.em(data.key, data.stats, options.clusters, tol=options.tol, **variant)
-
-
-def _kmeans(data: Realization, options: Options) -> Any:
-    return cj.kmeans(data.key, data.stats, options.clusters, tol=options.tol)
-
-
-CONTENDERS = [
-    Contender("IR", lambda data, _: cj.individual(data.stats)),
-    Contender("CR", lambda data, _: cj.collective(data.stats)),
-    Contender("EM", _em, costly=True),
-    Contender("KM", _kmeans, costly=True),
-    Contender("SVT", lambda data, options: cj.svt(data.stats, tol=options.tol), costly=True),
-    Contender("CW", lambda data, options: cj.curds_whey_path(data.stats, options.max_neighbors)),
-    Contender("LoR", lambda data, options: cj.local_path(data.stats, options.max_neighbors)),
-    Contender(
-        "auto", lambda data, options: cj.auto(data.key, data.stats, tol=options.tol), costly=True
-    ),
-    Contender("EM from truth", lambda data, options: _em(data, options, init=data.centers)),
-    Contender("EM plain", partial(_em, n_starts=1, refine=False, seeding="random")),
-]
+def contenders(options: Options) -> dict[str, cj.Contender]:
+    """Return the methods by name. Those that keep `_optimum` enter the table of outages too."""
+    size, most, tol = options.clusters, options.max_neighbors, options.tol
+    costly = partial(cj.Contender, n_realizations=options.costly)
+    em = partial(cj.em, n_clusters=size, tol=tol)
+    # From T=d on, the neighbors' estimates span everything, and CW is LoR: see `_errors`.
+    narrow = max(min(most, options.features - 1), 1)
+    entered = {
+        "IR": cj.Contender(lambda key, stats: cj.individual(stats)),
+        "CR": cj.Contender(lambda key, stats: cj.collective(stats)),
+        "EM": costly(em, keep=_optimum),
+        "KM": costly(partial(cj.kmeans, n_clusters=size, tol=tol)),
+        "SVT": costly(lambda key, stats: cj.svt(stats, tol=tol)),
+        "CW": cj.Contender(lambda key, stats: cj.curds_whey_path(stats, narrow)),
+        "LoR": cj.Contender(lambda key, stats: cj.local_path(stats, most)),
+        "auto": costly(partial(cj.auto, tol=tol), run="threads"),
+        "EM from truth": cj.Contender(
+            lambda key, stats, data: em(key, stats, init=data.centers), keep=_optimum
+        ),
+        "EM plain": cj.Contender(
+            partial(em, n_starts=1, refine=False, seeding="random"), keep=_optimum
+        ),
+    }
+    return {name: one for name, one in entered.items() if name != "auto" or not options.no_auto}
 
 
-class Outcome(NamedTuple):
-    """What is kept of a fit. The last two are None unless it has a likelihood and centers."""
-
-    error: Any
-    status: Any
-    log_likelihood: Any
-    center_distances: Any
+def _optimum(fit: Any, data: Any) -> tuple[jax.Array, jax.Array]:
+    """Return the log-likelihood, and the distance from each true center to each fitted one."""
+    return fit.log_likelihood, jnp.linalg.norm(data.centers[:, None] - fit.centers[None], axis=-1)
 
 
-def _measure(contender: Contender, options: Options, data: Realization) -> Outcome:
-    fit = contender.fit(data, options)
-    if not contender.name.startswith("EM"):
-        return Outcome(data.error(fit.coef), fit.status, None, None)
-    distances = jnp.linalg.norm(data.centers[:, None] - fit.centers, axis=-1)
-    return Outcome(data.error(fit.coef), fit.status, fit.log_likelihood, distances)
+def _errors(result: cj.Sweep, name: str, level: int) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return each realization's error, for a path at every T; and its status."""
+    errors = result.paths.get(name, result.errors[name])[level]
+    statuses = result.statuses[name][level]
+    if name == "CW" and "LoR" in result.paths:
+        local, local_statuses = _errors(result, "LoR", level)
+        errors = np.hstack([errors, local[:, errors.shape[1] :]])
+        statuses = np.maximum(statuses, local_statuses)
+    return errors, statuses
 
 
-def _error_columns(outcome: Outcome) -> Row:
-    errors, best = outcome.error, None
-    if errors.ndim == 2:
-        best = int(np.argmin(errors.mean(axis=0))) + 1
-        errors = errors[:, best - 1]
+def _error_columns(errors: NDArray[Any], statuses: NDArray[Any]) -> Row:
+    best = int(np.argmin(errors.mean(axis=0))) + 1 if errors.ndim == 2 else None
     return {
-        **mean_and_se("error", errors),
+        **mean_and_se("error", errors if best is None else errors[:, best - 1]),
         "best_T": best,
-        **_best_t_range(outcome.error),
+        **_best_t_range(errors),
         "realizations": len(errors),
-        "statuses": count_statuses(outcome.status),
+        "statuses": count_statuses(statuses),
     }
 
 
@@ -101,38 +88,31 @@ def _has_close_matching(distances: NDArray[np.float64], radius: float) -> bool:
     return not far[linear_sum_assignment(far)].any()
 
 
-def _outage_columns(outcome: Outcome, truth: Outcome, radius: float) -> Row:
-    n = len(outcome.error)
-    right = outcome.log_likelihood >= truth.log_likelihood[:n] - WRONG_NATS
-    close = np.array([_has_close_matching(run, radius) for run in outcome.center_distances])
+def _outage_columns(result: cj.Sweep, name: str, level: int, radius: float) -> Row:
+    errors, (reached, distances) = result.errors[name][level], result.kept[name]
+    right = reached[level] >= result.kept["EM from truth"][0][level, : len(errors)] - WRONG_NATS
+    close = np.array([_has_close_matching(run, radius) for run in distances[level]])
     return {
         **mean_and_se("wrong_optimum", ~right),
         **mean_and_se("far_from_truth", ~close),
-        **mean_and_se("error_all", outcome.error),
-        **mean_and_se("error_right", outcome.error[right]),
-        **mean_and_se("error_close", outcome.error[close]),
-        "realizations": n,
+        **mean_and_se("error_all", errors),
+        **mean_and_se("error_right", errors[right]),
+        **mean_and_se("error_close", errors[close]),
+        "realizations": len(errors),
     }
 
 
-def sweep(options: Options) -> tuple[list[Row], list[Row]]:
-    """Return the table of errors, and that of EM's outage.
-
-    All methods see the same data sets, and all noise levels scale the same noise.
-    """
-    totals = {False: options.realizations, True: options.costly}
-    entered = [c for c in CONTENDERS if c.name != "auto" or not options.no_auto]
-    measures = {c.name: (partial(_measure, c, options), totals[c.costly]) for c in entered}
-    study = Study(measures, options.chunk, in_turn=["EM"], plainly=["auto"])
+def tabulate(result: cj.Sweep, model: Model, radius: float) -> tuple[list[Row], list[Row]]:
+    """Return the table of errors, and that of EM's outage."""
     errors, outages = [], []
-    for design, snr in progress(list(product(options.designs, options.snr)), "Noise levels"):
-        model, sigma = Model.from_options(options, design), noise_std(snr)
-        outcomes = study.run(model, options.seed, snr)
-        asymptote = sigma**2 * model.n_features * model.n_clusters / model.n_groups / model.n_rows
-        for name, outcome in outcomes.items():
-            place = {"design": design, "snr_db": snr, "method": name}
-            errors.append(place | _error_columns(outcome) | {"asymptote": asymptote})
-            if outcome.log_likelihood is not None:
-                truth = outcomes["EM from truth"]
-                outages.append(place | _outage_columns(outcome, truth, options.close))
+    for level, snr in enumerate(result.snr_db.tolist()):
+        snr = int(snr) if snr.is_integer() else snr
+        variance = noise_std(snr) ** 2
+        asymptote = variance * model.n_features * model.n_clusters / model.n_groups / model.n_rows
+        for name in result.errors:
+            place = {"design": model.design, "snr_db": snr, "method": name}
+            columns = _error_columns(*_errors(result, name, level))
+            errors.append(place | columns | {"asymptote": asymptote})
+            if name in result.kept:
+                outages.append(place | _outage_columns(result, name, level, radius))
     return errors, outages
