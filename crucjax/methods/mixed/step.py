@@ -7,7 +7,9 @@ All three read one E-step. SQUAREM speeds up the rest.
 import dataclasses
 import functools
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from crucjax.core.population import Population
@@ -50,7 +52,7 @@ class Variant:
     @staticmethod
     def of(covariance: Covariance, group_noise: bool = False) -> "Variant":
         """The variant with these fixed choices."""
-        return Variant(jnp.int32(covariance), jnp.array(group_noise))
+        return Variant(*jax.device_put((np.int32(covariance), np.bool_(group_noise))))
 
     def n_parameters(self, dimensions: Dimensions, n_clusters: Array) -> Int[Array, ""]:
         """The free parameters with this many clusters."""
