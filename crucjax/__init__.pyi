@@ -1,3 +1,4 @@
+from . import blocks as blocks
 from .core.fit import Fit as Fit
 from .core.fit import predict as predict
 from .core.intervals import Interval as Interval
@@ -10,6 +11,8 @@ from .core.status import explain as explain
 from .core.summarize import summarize as summarize
 from .inference.new_groups import NewGroups as NewGroups
 from .inference.new_groups import new_groups as new_groups
+from .inference.posterior import Posterior as Posterior
+from .inference.posterior import posterior as posterior
 from .inference.separation import Separation as Separation
 from .inference.separation import separate as separate
 from .inference.uncertainty import uncertainty as uncertainty

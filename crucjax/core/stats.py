@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
@@ -43,6 +44,62 @@ class Stats:
     def dtype(self) -> jnp.dtype:
         """The floating-point type of the sums, and of every fit made from them."""
         return jax.dtypes.canonicalize_dtype(self.moment.dtype)
+
+    def __getitem__(self, index: Any) -> "Stats":
+        """The `Stats` of some groups, chosen by a slice, by integers or, outside `jit`, by a mask.
+
+        One integer gives `Stats` of one group. Any leading axes, such as that of folds, are kept.
+        An index out of range raises an error, or under `jit` gives NaN sums.
+
+        >>> import crucjax as cj
+        >>> cj.summarize([[1.0], [2.0], [3.0]], [0.0] * 3, [0, 0, 1])[[1, 0]].count.tolist()
+        [1.0, 2.0]
+        """
+        index, axis = _group_numbers(index, self.n_groups), self.count.ndim - 1
+        if all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves((self, index))):
+            return jax.tree.map(lambda leaf: leaf.take(index, axis), self)
+        return _take(self, index)
+
+    # Python would otherwise iterate by indexing, and under `jit` a loop over groups is a mistake.
+    __iter__ = None
+
+
+def _group_numbers(index: Any, n_groups: int) -> Any:
+    """An index of groups as a row of integers."""
+    if isinstance(index, slice):
+        return np.arange(*index.indices(n_groups), dtype=np.int32)
+    if isinstance(index, tuple | str) or index is None or index is ...:
+        raise TypeError(
+            f"Stats take one index of groups: a slice, integers or a mask, but got {index!r}."
+        )
+    if not isinstance(index, jax.Array):
+        traced = any(map(checks.is_traced, jax.tree.leaves(index)))
+        index = jnp.asarray(index) if traced else np.asarray(index)
+    if index.dtype == bool:
+        if checks.is_traced(index):
+            raise TypeError(
+                "A traced mask would set the number of groups. Under jit, index with integers, or "
+                "give the other groups' rows a weight of 0."
+            )
+        if index.shape != (n_groups,):
+            raise IndexError(f"A mask needs shape ({n_groups},), but has shape {index.shape}.")
+        return np.flatnonzero(index).astype(np.int32)
+    if index.size and not jnp.issubdtype(index.dtype, jnp.integer):
+        raise TypeError(f"An index of groups must hold integers, but has dtype {index.dtype}.")
+    if index.ndim > 1:
+        raise IndexError(f"An index of groups has one axis, but got shape {index.shape}.")
+    if not checks.is_readable(index):
+        return index.reshape(-1)
+    index = np.array(index, ndmin=1)
+    if (outside := (index < -n_groups) | (index >= n_groups)).any():
+        raise IndexError(f"There is no group {index[outside][0]} among {n_groups} groups.")
+    return index.astype(np.int32)
+
+
+@program()
+def _take(stats: Stats, index: Array) -> Stats:
+    axis = stats.count.ndim - 1
+    return jax.tree.map(lambda leaf: jnp.take(leaf, index, axis, mode="fill"), stats)
 
 
 def check_stats(stats: Any, name: str = "stats", *, folds: bool = False) -> None:

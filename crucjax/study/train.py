@@ -1,5 +1,6 @@
 """Learn features, or a method's settings, by gradient descent on the error of held-out rows."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
@@ -15,10 +16,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from crucjax.core.fit import Fit, predict
 from crucjax.core.stats import Stats
 from crucjax.core.status import Status, explain, worst
-from crucjax.core.summarize import check_rows, stable_order, summarize
+from crucjax.core.summarize import summarize
 from crucjax.jaxutil import checks
 from crucjax.jaxutil.compile import own_jit
 from crucjax.jaxutil.pytrees import record, select
+from crucjax.study import minibatches
+from crucjax.study.parameters import Layout, strong, take_apart
+from crucjax.study.splits import Rows, checked_rows, fill_padding, splitter
 
 Features = Callable[[Any, Array], Array]
 Method = Callable[[Array, Stats, Any], Fit]
@@ -60,6 +64,7 @@ def train(
     n_groups: int | None = None,
     weights: Float[ArrayLike, "..."] | None = None,
     opt_state: Any = None,
+    batch_size: int | None = None,
 ) -> Training:
     """Train `params` so that a fit on `features(params, x)` predicts rows that it has not seen.
 
@@ -71,16 +76,18 @@ def train(
     Args:
         key: Draws the held-out rows, and each step's key for `method`.
         features: Maps each row of `x` on its own, to give an array shaped `(*y.shape, d)`.
-        params: A pytree of floats, to start from.
+        params: A pytree of floats, to start from. It may hold modules, such as those of Equinox,
+            with functions, flags or integers. Only the arrays of floats in those are trained.
         x: The inputs. Its leading axes are those of `y`; a row may have any shape and real dtype.
         y: The target: padded, (groups, rows); or long, (rows,), with `groups`.
         groups: As in `summarize`, like `n_groups` and `weights`.
         method: `method(key, stats, params)` gives a fit. Settings read from `params` are learned.
         optimizer: Any optax optimizer, those with a line search included.
-        n_steps: How many steps to take, each on all rows.
+        n_steps: How many steps to take.
         held_out: The share of each group's rows to hold out, between 0 and 1. A group always keeps
             one row to fit, and a weighted row stays whole.
         opt_state: From an earlier result, to go on from there. Pass a new key with it.
+        batch_size: How many groups a step fits, drawn at random. By default, all.
 
     >>> import crucjax as cj
     >>> x = jax.random.uniform(jax.random.key(0), (8, 12, 1), minval=0.5, maxval=2)
@@ -100,13 +107,14 @@ def train(
     held_out = checks.setting("held_out", held_out, jnp.float32, zero=False)
     if not checks.is_traced(held_out) and held_out >= 1:
         raise ValueError(f"held_out must be a share below 1, but got {held_out}.")
-    rows, n_groups = _check_rows(x, y, groups, n_groups, weights)
-    params = jax.tree.map_with_path(_check_parameter, params)
-    opt_state = jax.tree.map(_strong, optimizer.init(params) if opt_state is None else opt_state)
+    rows, n_groups = checked_rows(x, y, groups, n_groups, weights)
+    batches = minibatches.plan(rows, n_groups, batch_size)
+    trained, fixed, layout = take_apart(params)
+    opt_state = jax.tree.map(strong, optimizer.init(trained) if opt_state is None else opt_state)
 
-    result = _train(
-        key, params, opt_state, rows, held_out, features, method, optimizer, n_groups, n_steps
-    )
+    recipe = _Recipe(features, method, optimizer, layout, batches, n_steps)
+    result = _train(key, trained, fixed, opt_state, rows, held_out, recipe)
+    result = dataclasses.replace(result, params=layout.join(result.params, fixed))
     if not checks.is_traced(result.skipped) and (skipped := np.asarray(result.skipped)).any():
         first = int(skipped.argmax())
         warnings.warn(
@@ -118,38 +126,50 @@ def train(
     return result
 
 
-@record
-class _Rows:
-    x: Array
-    y: Array
-    groups: Array | None
-    weights: Array
+@dataclasses.dataclass(frozen=True)
+class _Recipe:
+    """All that a compiled training depends on, but for shapes."""
+
+    features: Features
+    method: Method
+    optimizer: optax.GradientTransformation
+    layout: Layout
+    batches: minibatches.Plan
+    n_steps: int
 
 
-@functools.partial(own_jit, static=("features", "method", "optimizer", "n_groups", "n_steps"))
+@functools.partial(own_jit, static=("recipe",))
 def _train(
     key: Array,
     params: Any,
+    fixed: list[Array],
     opt_state: Any,
-    rows: _Rows,
+    rows: Rows,
     held_out: Array,
-    features: Features,
-    method: Method,
-    optimizer: optax.GradientTransformation,
-    n_groups: int,
-    n_steps: int,
+    recipe: _Recipe,
 ) -> Training:
     order_key, steps_key = jax.random.split(key)
-    hold_out = _splitter(order_key, rows, n_groups, held_out)
-    rows = _fill_padding(rows)
-    update = optax.with_extra_args_support(optimizer).update
+    rows, size = fill_padding(rows), recipe.batches.size
+    if size == recipe.batches.n_groups:
+        order, hold_out = None, splitter(order_key, rows, size, held_out)
+    else:
+        order, draw = minibatches.dealer(order_key, rows, recipe.batches)
+    update = optax.with_extra_args_support(recipe.optimizer).update
 
-    def step(state: Any, key: Array) -> tuple[Any, Any]:
+    def step(carry: Any, turn: tuple[Array, Array]) -> tuple[Any, Any]:
+        (state, order), (number, key) = carry, turn
         params, opt_state = state
         split_key, method_key = jax.random.split(key)
-        objective = functools.partial(
-            _loss, features, method, n_groups, method_key, rows, hold_out(split_key)
-        )
+        if order is None:
+            batch, held = rows, hold_out(split_key)
+        else:
+            ring_key, split_key = jax.random.split(split_key)
+            order, batch = draw(order, number)
+            held = splitter(ring_key, batch, size, held_out)(split_key)
+
+        def objective(params: Any) -> tuple[Array, Array]:
+            return _loss(recipe, method_key, batch, held, recipe.layout.join(params, fixed))
+
         (loss, status), grad = jax.value_and_grad(objective, has_aux=True)(params)
         updates, following = update(
             grad, opt_state, params, value=loss, grad=grad, value_fn=lambda p: objective(p)[0]
@@ -159,115 +179,25 @@ def _train(
         finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in leaves]).all()
         unexplained = ~finite & (status < int(Status.NOT_CONVERGED))
         status = jnp.where(unexplained, jnp.int32(Status.NOT_FINITE), status)
-        return select(finite, (params, following), state), (loss, status, ~finite)
+        return (select(finite, (params, following), state), order), (loss, status, ~finite)
 
-    state, (losses, statuses, skipped) = lax.scan(
-        step, (params, opt_state), jax.random.split(steps_key, n_steps)
-    )
+    turns = jnp.arange(recipe.n_steps, dtype=jnp.int32), jax.random.split(steps_key, recipe.n_steps)
+    (state, _), (losses, statuses, skipped) = lax.scan(step, ((params, opt_state), order), turns)
     return Training(state[0], state[1], losses, statuses, skipped, worst(statuses))
 
 
-def _loss(
-    features: Features,
-    method: Method,
-    n_groups: int,
-    key: Array,
-    rows: _Rows,
-    held: Array,
-    params: Any,
-) -> tuple[Array, Array]:
-    z = checks.array("features(params, x)", features(params, rows.x))
+def _loss(recipe: _Recipe, key: Array, rows: Rows, held: Array, params: Any) -> tuple[Array, Array]:
+    z = checks.array("features(params, x)", recipe.features(params, rows.x))
     checks.shape("features(params, x)", z, (*rows.y.shape, None), "a vector for each value of y")
     kept = jnp.where(held, 0, rows.weights)
-    stats = summarize(z, rows.y, rows.groups, n_groups=n_groups, weights=kept)
-    fit = method(key, stats, params)
+    stats = summarize(z, rows.y, rows.groups, n_groups=recipe.batches.size, weights=kept)
+    fit = recipe.method(key, stats, params)
     if not isinstance(fit, Fit):
         raise TypeError(f"method must return a fit, but returned {type(fit).__name__}.")
     checks.shape("The fit's coef", fit.coef, stats.moment.shape, "(groups, features), not a path")
     errors = predict(fit, z, rows.groups) - rows.y.astype(stats.dtype)
     scored = jnp.where(held, rows.weights, 0).astype(stats.dtype)
     return (scored * errors**2).sum() / scored.sum(), worst(fit.status)
-
-
-def _splitter(key: Array, rows: _Rows, n_groups: int, share: Array) -> Callable[[Array], Array]:
-    """A function from a key to a mask of held-out rows.
-
-    Sorting costs as much as a small network, so each group's rows are shuffled into a ring once,
-    and a step holds out a stretch of it from a random place.
-    """
-    n_rows = rows.y.size
-    if rows.groups is None:
-        groups = jnp.repeat(jnp.arange(n_groups, dtype=jnp.int32), rows.y.shape[1])
-    else:
-        groups = rows.groups.astype(int)
-    real = (rows.weights.ravel() > 0) & (groups >= 0) & (groups < n_groups)
-    owners = jnp.where(real, groups, n_groups)
-    shuffled = jax.random.permutation(key, n_rows)
-    order = shuffled[stable_order(owners[shuffled], n_groups + 1)]
-    # Consecutive within a group, which is all that a ring needs.
-    places = jnp.zeros_like(order).at[order].set(jnp.arange(n_rows))
-    sizes = jnp.maximum(jnp.bincount(owners, length=n_groups + 1), 1)
-    # A traced share that is out of range holds out nothing, so that the loss is NaN.
-    wanted = jnp.where(share < 1, share, 0) * sizes.astype(share.dtype)
-
-    def hold_out(key: Array) -> Array:
-        start_key, rounding_key = jax.random.split(key)
-        starts = jax.random.randint(start_key, sizes.shape, 0, sizes)
-        # Rounding at random gives small groups their share too.
-        lengths = wanted + jax.random.uniform(rounding_key, sizes.shape, share.dtype)
-        lengths = lengths.astype(sizes.dtype)
-        # If that leaves nothing to score, take a row from every group that can spare one.
-        none = jnp.minimum(lengths, sizes - 1)[:-1].sum() == 0
-        lengths = jnp.minimum(jnp.where(none & (wanted > 0), 1, lengths), sizes - 1)
-        held = (places + starts[owners]) % sizes[owners] < lengths[owners]
-        return (held & real).reshape(rows.y.shape)
-
-    return hold_out
-
-
-def _fill_padding(rows: _Rows) -> _Rows:
-    """Copy a real row over the padding. Zeros would not do: `features` may take a logarithm."""
-    real = rows.weights.ravel() != 0
-
-    def fill(values: Array) -> Array:
-        flat = values.reshape(len(real), *values.shape[rows.y.ndim :])
-        keep = lax.expand_dims(real, range(1, flat.ndim))
-        return jnp.where(keep, flat, flat[real.argmax()][None]).reshape(values.shape)
-
-    groups = None if rows.groups is None else fill(rows.groups)
-    return _Rows(fill(rows.x), fill(rows.y), groups, rows.weights)
-
-
-def _check_rows(x: Any, y: Any, groups: Any, n_groups: int | None, weights: Any) -> tuple[Any, int]:
-    x, y = checks.array("x", x), checks.array("y", y)
-    if groups is None:
-        checks.shape("y", y, (n_groups, None), "(groups, rows); for (rows,), pass `groups`")
-    else:
-        checks.shape("y", y, (None,), "(rows,) when `groups` is given")
-    checks.shape("x", x, (*y.shape, ...), "one row for each value of y")
-    checks.count("The number of rows", y.size, least=2)
-    _, _, groups, n_groups, weights = check_rows(y[..., None], y, groups, n_groups, weights)
-    weights = np.ones(y.shape, np.float32) if weights is None else weights
-    if not (checks.is_traced(weights) or checks.is_traced(groups)):
-        real = np.asarray(weights) > 0
-        sizes = real.sum(1) if groups is None else np.bincount(groups[real], minlength=1)
-        if sizes.max() < 2:
-            raise ValueError("No group has two rows of positive weight, so none can be held out.")
-    return _Rows(x, y, groups, weights), n_groups
-
-
-def _check_parameter(path: Any, leaf: Any) -> Array:
-    name = f"params{jax.tree_util.keystr(path)}"
-    leaf = checks.array(name, leaf)
-    if not jnp.issubdtype(leaf.dtype, jnp.floating):
-        raise TypeError(f"{name} must hold floats to be trained, but has dtype {leaf.dtype}.")
-    return _strong(leaf)
-
-
-def _strong(leaf: Any) -> Array:
-    """Without a weak type, which a step would lose, so that going on does not compile again."""
-    leaf = jnp.asarray(leaf)
-    return lax.convert_element_type(leaf, leaf.dtype) if jax.typeof(leaf).weak_type else leaf
 
 
 def _cause(result: Training, step: int) -> str:

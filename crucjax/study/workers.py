@@ -80,8 +80,8 @@ class Workers:
         return self._placed(tree)[0]
 
     def gather(self, tree: T) -> T:
-        """Undo `spread`."""
-        return tree if self.n_devices == 1 else jax.device_put(tree, self._devices[0])
+        """Undo `spread`, by way of the host: moved directly, an array's type keeps the mesh."""
+        return tree if self.n_devices == 1 else jax.device_put(jax.device_get(tree))
 
     def _placed(self, divided: Any, *shared: Any) -> tuple[Any, ...]:
         if self.n_devices == 1:

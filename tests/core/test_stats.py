@@ -41,6 +41,33 @@ def test_merging_two_precisions_gives_the_wider():
     assert cj.merge(rows.astype(np.float32).stats(), rows.stats()).dtype == np.float64
 
 
+@pytest.mark.parametrize(
+    "index", [slice(3, 9), slice(None, None, -2), [4, -1, 4], np.arange(M) % 3 == 0, 7, -1]
+)
+def test_indexing_gives_the_sums_of_those_groups_rows(index):
+    rows = cases.weighted()
+    x, y, weights = (part[np.atleast_1d(np.arange(M)[index])] for part in rows)
+    for stats in rows.stats(), jax.device_get(rows.stats()):
+        assert_close(stats[index].moment, np.einsum("mn,mn,mnd->md", weights, y, x))
+        assert stats[index].gram.shape == (len(x), D, D)
+
+
+def test_indexing_takes_groups_and_not_folds_and_never_clamps():
+    stats = cases.weighted().stats()
+    folds = jax.tree.map(lambda leaf: np.stack([leaf, 2 * leaf]), stats)
+    assert_close(folds[1].count, [stats.count[1:2], 2 * stats.count[1:2]])
+    traced = jax.jit(lambda index: stats[index].count)(np.array([-1, M, -M - 1]))
+    np.testing.assert_array_equal(traced, [stats.count[-1], np.nan, np.nan])
+    for index in M, [0, -M - 1], [True, False], [[0]]:
+        with pytest.raises(IndexError):
+            stats[index]
+    for wrong in lambda: stats[0.5], lambda: stats[0, 1], lambda: list(stats):
+        with pytest.raises(TypeError):
+            wrong()
+    with pytest.raises(TypeError, match="traced mask"):
+        jax.jit(lambda mask: stats[mask])(np.ones(M, bool))
+
+
 def test_wrong_shapes_are_named():
     stats = cases.weighted().stats()
     with pytest.raises(ValueError, match=r"coef must have shape \(\.\.\., 20, 5\).*\(5,\)"):

@@ -160,6 +160,56 @@ def test_optimizers_with_special_needs(optimizer):
     assert abs(train(optimizer=optimizer).params["power"] - 2) < 0.05
 
 
+@pytest.mark.parametrize("long", [False, True], ids=["padded", "long"])
+def test_a_minibatch_is_some_whole_groups_and_all_get_their_turn(long):
+    # Each row's weight is its own power of 2, so that a count spells the rows fitted.
+    weights, counts = REAL * 2.0 ** np.arange(M * N).reshape(M, N), []
+
+    def method(key, stats, params):
+        jax.debug.callback(lambda count: counts.append(np.array(count)), stats.count, ordered=True)
+        return cj.individual(stats)
+
+    order = np.random.default_rng(1).permutation(M * N)
+    rows = padded(X), padded(Y), None, weights
+    if long:
+        rows = (
+            part.reshape(-1, *part.shape[2:])[order]
+            for part in (*rows[:2], GROUPS.reshape(M, N), weights)
+        )
+    *rows, weights = rows
+    options = {"method": method, "optimizer": optax.sgd(0.0), "n_groups": M}
+    result = train(*rows, weights=weights, batch_size=2, **options)
+    jax.effects_barrier()
+    fitted = ((np.array(counts, int)[..., None] >> np.arange(M * N)) % 2 == 1).reshape(-1, 2, M, N)
+    assert not result.skipped.any()
+    assert (fitted.any(3).sum(2) <= 1).all() and (fitted.any(3).sum(1) <= 1).all()
+    assert len({tuple(step) for step in fitted.any((1, 3))}) >= 12
+    assert (fitted.any((0, 1)) == REAL).all()
+    for kept, loss in zip(fitted.any(1), result.losses, strict=True):
+        z, w = X[..., 0], REAL * 2.0 ** np.arange(M * N).reshape(M, N) * kept.any(1)[:, None]
+        slopes = (w * kept * z * Y).sum(1) / np.maximum((w * kept * z * z).sum(1), 1e-9)
+        assert loss == pytest.approx(np.average((slopes[:, None] * z - Y) ** 2, weights=w * ~kept))
+
+
+def test_an_equinox_module_is_trained_and_its_settings_are_left_alone():
+    import equinox as eqx
+
+    layers = [eqx.nn.MLP(1, 1, 8, 1, jnp.tanh, key=KEY), eqx.nn.Dropout(0.25, inference=True)]
+    start, optimizer = {"net": eqx.nn.Sequential(layers), "log_ridge": -5.0}, optax.adamw(0.03)
+    result = train(
+        features=lambda params, x: jax.vmap(jax.vmap(params["net"]))(x),
+        method=lambda key, stats, params: cj.individual(stats, ridge=jnp.exp(params["log_ridge"])),
+        params=start,
+        optimizer=optimizer,
+        batch_size=3,
+    )
+    mlp, dropout = result.params["net"].layers
+    assert (mlp.activation, dropout.p, dropout.inference) == (jnp.tanh, 0.25, True)
+    assert result.params["log_ridge"] != -5
+    ends = mlp(np.array([2.0])) / mlp(np.array([1.0]))
+    assert ends[0] == pytest.approx(4, rel=0.1)
+
+
 def test_going_on_keeps_the_optimizer_state_and_compiles_nothing():
     traces = []
 
@@ -211,6 +261,7 @@ def test_float32_stays_float32_under_strict_promotion():
     [
         ({"key": 0}, TypeError, "key must be"),
         ({"n_steps": 0}, ValueError, "n_steps must be at least 1"),
+        ({"batch_size": M + 1}, ValueError, "batch_size must be from 1 to the number of groups"),
         ({"held_out": 0}, ValueError, "held_out must be"),
         ({"held_out": 1}, ValueError, "held_out must be"),
         ({"method": cj.individual}, TypeError, "lambda key, stats, params"),
