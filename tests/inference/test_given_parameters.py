@@ -96,7 +96,7 @@ def test_derivatives_hold_where_ranks_change_and_shares_are_zero(order, varying,
             pair = point, jax.tree.map(lambda leaf: rng.normal(size=leaf.shape), point)
             result = found(*jax.tree.map(lambda leaf: leaf.astype(dtype), pair))
             assert result.dtype == dtype
-            assert result == pytest.approx(wanted(*pair), rel=1e-3 if dtype == np.float32 else 1e-8)
+            np.testing.assert_allclose(result, wanted(*pair), 1e-3 if dtype == np.float32 else 1e-8)
 
 
 @pytest.mark.exhaustive

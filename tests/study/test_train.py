@@ -202,6 +202,7 @@ def test_an_equinox_module_is_trained_and_its_settings_are_left_alone():
         params=start,
         optimizer=optimizer,
         batch_size=3,
+        n_steps=1000,
     )
     mlp, dropout = result.params["net"].layers
     assert (mlp.activation, dropout.p, dropout.inference) == (jnp.tanh, 0.25, True)
