@@ -9,7 +9,15 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from crucjax import __version__
-from crucjax.tables.options import METHODS, ReadOptions, Settings, check_method, nearest
+from crucjax.tables.options import (
+    METHODS,
+    ReadOptions,
+    Settings,
+    check_method,
+    check_relative,
+    nearest,
+)
+from crucjax.tables.write.streams import find_stream
 
 _EXAMPLES = {
     "compare": "crucjax compare sales.csv --group store --target sales",
@@ -42,11 +50,15 @@ def _command(commands: Any, name: str, purpose: str) -> _Parser:
 def _add_table(parser: _Parser) -> Any:
     parser.add_argument("file", metavar="FILE", help=_FILE)
     add = parser.add_argument_group("columns").add_argument
-    add("--group", metavar="G", help="the column that says which group a row is in")
+    group = "the column that says which group a row is in; repeat it, or write A,B, for several"
+    add("--group", action="append", metavar="G", help=group)
     add("--target", metavar="Y", help="the column to predict")
     add("--features", type=_names, metavar="A,B", help="what to predict from (default: the rest)")
     add("--categorical", type=_names, default=(), metavar="A,B", help="features that hold codes")
     add("--weights", metavar="W", help="the column that says how many times each row counts")
+    add(
+        "--relative-weights", action="store_true", help="scale them to a mean of 1, as for a survey"
+    )
     add = parser.add_argument_group("model").add_argument
     add("--group-intercepts", action="store_true", help="pool the groups' slopes, not their levels")
     add("--common", type=_names, default=(), metavar="A,B", help="one coefficient for all groups")
@@ -126,6 +138,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     try:
         ReadOptions(**options.reading)
         Settings(**{f.name: given[f.name] for f in dataclasses.fields(Settings) if f.name in given})
+        check_relative(given.get("relative_weights", False), given.get("weights"))
         for method in given.get("methods") or ():
             check_method(method)
         if given.get("interval") is not None and not 0 < options.interval < 1:
@@ -144,6 +157,8 @@ def _check_paths(given: dict[str, Any]) -> None:
             continue
         if path.resolve() in taken:
             raise ValueError(f"--{name} would overwrite {path}, which this command also uses")
+        if name != "plots" and not path.is_dir() and find_stream(path) is not None:
+            continue
         taken.append(path.resolve())
         if name == "plots":
             folder = next(place for place in (path, *path.parents) if place.exists())
@@ -151,8 +166,6 @@ def _check_paths(given: dict[str, Any]) -> None:
             raise ValueError(f"--{name} needs a file name, but {path} is a folder")
         elif path.exists() and not os.access(path, os.W_OK):
             raise ValueError(f"--{name} cannot be written, since {path} is read-only")
-        elif path.exists() and not path.is_file():
-            continue
         else:
             folder = path.parent
         if not (folder.is_dir() and os.access(folder, os.W_OK)):

@@ -51,6 +51,18 @@ def check_method(method: str) -> str:
     return method
 
 
+def check_relative(relative: Any, weights: str | None) -> None:
+    """Raise unless `relative_weights` is a truth value that has weights to apply to."""
+    if relative not in (True, False):
+        raise ValueError(
+            f"relative_weights must be True or False, not {relative!r}. Name the column in weights."
+        )
+    if relative and weights is None:
+        raise ValueError(
+            "Scaling weights needs a column of them: set --weights (weights= in Python)."
+        )
+
+
 def names(given: Any) -> tuple[str, ...]:
     """One column name or several, as text."""
     return tuple(map(str, given)) if _is_list(given) else (str(given),)
