@@ -188,7 +188,7 @@ def fixed_point(
 
     def apply(arrays: list[Any], state: S) -> S:
         leaves = jaxpr_as_fun(ClosedJaxpr(jaxpr, arrays))(*jax.tree.leaves(state))
-        return structure.unflatten(leaves)
+        return jax.tree.unflatten(structure, leaves)
 
     arrays, start = lax.stop_gradient((closed_over, init))
     first = apply(arrays, start)

@@ -50,10 +50,10 @@ def take_apart(params: Any) -> tuple[Any, list[Array], Layout]:
     if leaves and _Role.TRAINED not in roles:
         raise TypeError("params holds no array of floats, so there is nothing to train.")
     pairs, structure = list(zip(roles, leaves, strict=True)), jax.tree.structure(params)
-    trained = structure.unflatten([leaf if role is _Role.TRAINED else None for role, leaf in pairs])
+    wanted = [leaf if role is _Role.TRAINED else None for role, leaf in pairs]
     static = tuple((type(leaf), leaf) for role, leaf in pairs if role is _Role.STATIC)
     fixed = [leaf for role, leaf in pairs if role is _Role.FIXED]
-    return trained, fixed, Layout(structure, roles, static)
+    return jax.tree.unflatten(structure, wanted), fixed, Layout(structure, roles, static)
 
 
 def strong(leaf: Any) -> Array:

@@ -121,6 +121,7 @@ def _blocks(
         traceable = lowered.as_text() == again.as_text()
     except Exception:  # if tracing was not the trouble, the plain call raises the error again
         traceable = False
+    draw: Callable[..., Block]
     if traceable:
         draw = functools.partial(workers.call, workers.compile(lowered).result())
     else:
@@ -168,7 +169,8 @@ class _Fitter:
             if self._contender.run == "threads":
                 task = self._workers.submit(self._plainly, trial)
             else:
-                (task := Future()).set_result(self._plainly(trial))
+                task = Future[Outcome]()
+                task.set_result(self._plainly(trial))
             yield level, realization, task
 
     def _program(self, block: Block) -> Future[Any] | None:

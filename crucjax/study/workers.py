@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from crucjax.jaxutil.compile import open_options, xla_options
+from crucjax.jaxutil.platforms import for_cpu
 
 T = TypeVar("T")
 
@@ -44,7 +45,7 @@ class Workers:
 
     def submit(self, function: Callable[..., T], *args: Any) -> Future[T]:
         """Start a call. JAX keeps `enable_x64` for each thread, so that is handed on."""
-        x64 = jax.config.jax_enable_x64
+        x64 = jax.enable_x64.value
 
         def call() -> T:
             with jax.enable_x64(x64):
@@ -58,11 +59,11 @@ class Workers:
         def part(*args: Any) -> Any:
             return function(*args)
 
-        program: Callable[..., Any] = part
+        program = for_cpu(part) if jax.default_backend() == "cpu" else part
         if self.n_devices > 1:
             specs = self._parts, *[PartitionSpec()] * len(shared)
             program = jax.shard_map(
-                part, mesh=self._mesh, in_specs=specs, out_specs=self._parts, check_vma=False
+                program, mesh=self._mesh, in_specs=specs, out_specs=self._parts, check_vma=False
             )
         return jax.jit(program).lower(*self._placed(divided, *shared))
 
