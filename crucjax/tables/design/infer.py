@@ -77,6 +77,10 @@ class Survey:
             spellings.note_placeholders(self.table, name, doubtful - marks)
             return {**matches, **dict.fromkeys(marks)}
         spellings.note_placeholders(self.table, name, marks & {".", "?"})
+        # A model from a frame takes words literally, but a text file has no other way to say NA.
+        if known and not self.table.has_nulls and (nulls := marks - tally.categories(False)):
+            self.table.note(f"Took {listing(sorted(nulls))} in {quote(name)} for a missing value.")
+            return {**matches, **dict.fromkeys(nulls)}
         return {**matches}
 
     def _add_groups(self, ids: pl.Series, columns: dict[str, pl.Series]) -> None:

@@ -163,13 +163,18 @@ def _folded(labels: Iterable[str]) -> pl.Series:
 
 def note_lookalikes(table: Table, what: str, labels: Sequence[str], day: str | None) -> None:
     """Point out labels that stay apart, though they may well be one. `what` names them."""
-    text, folded = pl.Series(labels, dtype=pl.String), _folded(labels)
-    frame = pl.DataFrame({"text": text, "folded": folded}).filter(folded.is_duplicated())
-    if alike := frame.sort("folded", "text")["text"].to_list():
-        table.note(f"Kept apart {what} differ only in spaces or case: {listing(alike)}.")
+    text, folded, said = pl.Series("text", labels, dtype=pl.String), _folded(labels), set[str]()
+    bare = folded.str.strip_chars_end(".,;")
+    for how, key in ("in spaces or case", folded), ("by a mark at the end", bare):
+        alike = (
+            text.to_frame().with_columns(key=key).filter(key.is_duplicated()).sort("key", "text")
+        )
+        if new := [label for label in alike["text"] if label not in said]:
+            table.note(f"Kept apart {what} differ only {how}: {listing([*alike['text']])}.")
+            said.update(new)
     sets = (same for key in (_value, _days(labels, day)) for same in _by(key, labels).values())
     twins = [label for same in sets if len(same) > 1 for label in same]
-    if set(twins) - set(alike):
+    if set(twins) - said:
         table.note(
             f"Kept apart {what} are one value in two spellings: "
             f"{listing([*dict.fromkeys(twins)])}. If they are the same, write them alike."

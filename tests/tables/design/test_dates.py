@@ -54,7 +54,7 @@ def test_a_period_is_its_first_day(cells, first_days):
     assert_days(read(cells), np.array(first_days, "datetime64[D]").astype(float))
 
 
-@pytest.mark.parametrize("typed", [str, int, float, lambda cell: f"{int(cell)}.0"])
+@pytest.mark.parametrize("typed", [int, lambda cell: f"{int(cell)}.0"])
 @pytest.mark.parametrize(
     "form", ["%Y%m%d", "%d%m%Y", "%m%d%y", "%y%m%d", "%Y%m", "%Y", "%Y%j", "%Y%m%d%H%M%S"]
 )

@@ -119,6 +119,7 @@ def test_a_version_1_model_keeps_its_ids_and_tells_007_from_7():
         (["Store 1", "Store\xa01"], "differ only in spaces or case"),
         (["Store 1", "Store  1"], "differ only in spaces or case"),
         (["flyer", "Fly\u200ber"], "differ only in spaces or case"),
+        (["radio", "radio."], "differ only by a mark at the end"),
         (["1", "1.0"], "one value in two spellings"),
         (["2024-01-01", "2024-01-01 00:00"], "one value in two spellings"),
         (["007", "7", "1.1", "1.10", "1e3", "1000"], None),
@@ -143,6 +144,13 @@ def test_a_missing_mark_among_numbers_is_missing(tmp_path, mark):
     sums = sums_of(path, categorical="c")
     assert (sums.groups, sums.layout.features[0].levels) == (("1", "2"), ("1", "2"))
     assert sums.missing == {"g": 1, "c": 1, "x": 1}
+
+
+def test_na_in_a_file_is_no_new_category_for_a_model_from_a_frame(tmp_path):
+    (tmp_path / "t.csv").write_text("store,price,promo,sales\na,1,NA,2\na,2,no,3\n")
+    with pytest.warns(cj.TableWarning, match="'NA' in 'promo' for a missing value"):
+        facts = fit(TABLE).update(tmp_path / "t.csv").to_dict()
+    assert (facts["n_rows"], facts["missing"]) == (241, {"promo": 1})
 
 
 def test_a_mark_that_may_be_meant_stays_with_a_notice():
