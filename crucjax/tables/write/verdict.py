@@ -32,7 +32,7 @@ def verdict(model: Fitted, found: Findings) -> list[str]:
     """A sentence with the answer, and at most two that qualify it."""
     if len(model.sums.groups) == 1:
         return ["There is only one group, so there is nothing to compare it with."]
-    if found.own and len(model.sums.layout.labels) == 1:
+    if found.own and not model.scaling.varies[1 : len(model.sums.layout.labels)].any():
         return ["Each group has its own intercept, and there is no slope in which to compare them."]
     subject = "groups' slopes" if found.own else "groups"
     lines = _weighed(subject, found) if found.candidates else _tested(subject, model, found)
@@ -77,15 +77,15 @@ def _weighed(subject: str, found: Findings) -> list[str]:
 
 
 def _tested(subject: str, model: Fitted, found: Findings) -> list[str]:
-    method, test = model.settings.method, found.difference
+    method, test, own = model.settings.method, found.difference, found.likelihood
     if test and not np.isnan(test.p_value):
         differ = test.p_value < _LEVEL
         n_pooled = len(model.sums.groups) - found.n_alone
         sample = f" on a sample of {test.n_groups:,}" if test.n_groups < n_pooled else ""
         level = "p < 0.001" if test.p_value < 0.001 else f"p = {test.p_value:.2g}"
         reason = f"F test{sample}: {level}"
-    elif found.clusters and found.likelihood and found.one_line:
-        gain = found.one_line.bic - found.likelihood.bic
+    elif found.clusters and own and found.one_line and own.count > 2 * own.n_parameters:
+        gain = found.one_line.bic - own.bic
         differ = gain > _STRONG
         reason = f"BIC is {abs(gain):.1f} {'below' if gain > 0 else 'above'} that of no difference"
     else:

@@ -38,7 +38,8 @@ def examine(model: Fitted) -> Findings:
     study, found = _Study(model), model.estimates
     table, weighed, coef = study.table, candidates(found), found.coef[-1, : study.size]
     test = None if weighed else difference(table, coef, study.common)
-    if found.noise_var is not None:
+    spent = model.settings.method == "individual" and test and np.isnan(test.noise_var)
+    if found.noise_var is not None and not spent:
         noise_var = float(np.average(found.noise_var[table.rows], weights=study.counts))
     else:
         noise_var = test.noise_var if test else np.nan
@@ -102,9 +103,14 @@ class _Study:
         value = standardized - count * np.log(self.model.scaling.scale[-1])
         return Likelihood(float(value), int(n_parameters), float(count))
 
+    def is_exact(self, error: Any, total: Floats, rank: int) -> bool:
+        """Whether the fit leaves no noise to measure, so that its likelihood has no bound."""
+        spare = self.counts.sum() - self.table.own * len(self.counts) - rank
+        return bool(spare <= 0 or total[-1, -1] == 0 or error <= EXACT * total[-1, -1])
+
     def least_squares(self, error: Any, total: Floats, rank: int) -> Likelihood | None:
         """The likelihood at the noise variance that suits this squared error best."""
-        if error <= EXACT * total[-1, -1]:
+        if self.is_exact(error, total, rank):
             return None
         count = self.counts.sum()
         return self.likelihood(-count / 2 * (np.log(2 * np.pi * error / count) + 1), rank)
@@ -133,7 +139,7 @@ class _Study:
         variances, likelihood = whole.variances(self.units), None
         known = np.isfinite(variances)
         if method == "collective" or (method == "individual" and n_groups == 1):
-            variances[known] *= noise_var if count > whole.rank else np.inf
+            variances[known] = variances[known] * noise_var if count > whole.rank else np.inf
         elif n_groups > 1 and np.allclose(total[:-1, :-1] @ mean, total[:-1, -1], 0, 1e-6 * count):
             # The population's line is that of all rows, and a group's rows err together.
             reach = self.units @ whole.root @ whole.root.T
@@ -169,7 +175,7 @@ class _Study:
         full = bool(np.triu(within, 1).any())
         n_variances = varies * (free * (free + 1) // 2 if full else free)
         n_parameters = rank + (len(centers) - 1) * (free + 1) + n_variances
-        exact = noise_var * self.counts.sum() <= 10 * EXACT * seen.total[-1, -1]
+        exact = self.is_exact(noise_var * self.counts.sum(), seen.total, rank)
         likelihood = None if exact else self.likelihood(seen.log_likelihood, n_parameters)
 
         inside = ((self.units @ within) * self.units).sum(1).clip(0)

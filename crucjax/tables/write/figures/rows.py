@@ -17,7 +17,7 @@ from crucjax.tables.messages import plural
 from crucjax.tables.write.figures import canvas
 from crucjax.tables.write.figures.groups import choose_terms
 
-_MOST_PANELS, _MOST_LINES, _MOST_AVERAGED, _STEPS = 4, 100, 1000, 40
+_MOST_PANELS, _MOST_LINES, _MOST_AVERAGED, _STEPS = 4, 150, 1000, 40
 _RIM = [withStroke(linewidth=4.5, foreground="white")]
 _ROWS_IN_A_BIN, _MOST_BINS = 15, 15
 
@@ -79,7 +79,8 @@ def lines(model: Fitted, sample: Sample, terms: Sequence[str] | None) -> Figure:
     handles = figure.axes[0].get_legend_handles_labels()
     figure.legend(*handles, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
     group, method = canvas.literal(layout.group), model.settings.method
-    figure.suptitle(f"Each {group}'s line by {method}, and their mean{_some(sample)}")
+    few = f"\nLines of {_MOST_LINES} groups" * (len(np.unique(sample.index)) > _MOST_LINES)
+    figure.suptitle(f"Each {group}'s line by {method}, and their mean{_some(sample)}{few}")
     return canvas.lettered(figure)
 
 
