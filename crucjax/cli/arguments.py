@@ -10,9 +10,11 @@ from typing import Any, NoReturn
 
 from crucjax import __version__
 from crucjax.tables.options import (
+    HOLDOUTS,
     METHODS,
     ReadOptions,
     Settings,
+    check_holdout,
     check_method,
     check_relative,
     nearest,
@@ -94,6 +96,9 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     compare = _command(commands, "compare", "measure each method on held-out rows, and advise one")
     add = _add_table(compare)
     add("--methods", type=_names, metavar="A,B", help=f"some of {methods} (default: all)")
+    tested = "test on rows at random, on whole groups, or on the future (default: rows)"
+    add("--holdout", default="rows", metavar="|".join(HOLDOUTS), help=tested)
+    add("--time", metavar="T", help="the column that orders the rows, for --holdout future")
     add = _add_input_and_output(compare)
     add("--plots", type=Path, metavar="FOLDER", help="write comparison.png there")
 
@@ -138,6 +143,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         ReadOptions(**options.reading)
         Settings(**{f.name: given[f.name] for f in dataclasses.fields(Settings) if f.name in given})
         check_relative(given.get("relative_weights", False), given.get("weights"))
+        check_holdout(given.get("holdout", "rows"), given.get("time"))
         for method in given.get("methods") or ():
             check_method(method)
         if given.get("interval") is not None and not 0 < options.interval < 1:

@@ -56,7 +56,9 @@ def _finish(options: Namespace, result: Any, files: dict[Path, bytes]) -> None:
 
 def compare(options: Namespace) -> None:
     """`crucjax compare`."""
-    result = comparison.compare(_source(options), **_arguments(options, "methods"))
+    result = comparison.compare(
+        _source(options), **_arguments(options, "methods", "holdout", "time")
+    )
     images = _images(options.plots, {"comparison": result.plot()}) if options.plots else {}
     _finish(options, result, images)
 

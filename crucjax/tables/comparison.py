@@ -6,13 +6,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from crucjax.tables.design.holdout import CROSSED, FORWARD, N_FORWARD_FOLDS, by_groups
 from crucjax.tables.design.remarks import remarks
 from crucjax.tables.design.standard import standardize
 from crucjax.tables.design.sums import N_FOLDS, Sums
 from crucjax.tables.engine.results import Score, ties
 from crucjax.tables.fitting import Source, match_common, read_sums, require_rows
-from crucjax.tables.messages import progress, warn
-from crucjax.tables.options import METHODS, ReadOptions, Settings, check_method, names
+from crucjax.tables.messages import progress, quote, warn
+from crucjax.tables.options import (
+    HOLDOUTS,
+    METHODS,
+    ReadOptions,
+    Settings,
+    check_holdout,
+    check_method,
+    names,
+)
 from crucjax.tables.write.export import make_frame
 from crucjax.tables.write.report import Listing, Report
 from crucjax.tables.write.summary import describe_rows, describe_size, facts_of_rows
@@ -49,15 +58,26 @@ class Comparison:
         curved: The `Score` of `auto` with curves, if it was tried beside methods without them.
         advice: A sentence that says what to use, and why.
         target: The name of the column that was predicted.
+        holdout: What was tested on: "rows", "groups" or "future".
+        time: The column that ordered the rows, for "future".
     """
 
     # For comparisons that were pickled before these existed.
     curves: bool = False
     curved: Score | None = None
+    holdout: str = "rows"
+    time: str | None = None
 
     def __init__(
-        self, sums: Sums, scores: Sequence[Score], curved: Score | None, notices: Sequence[str]
+        self,
+        sums: Sums,
+        scores: Sequence[Score],
+        curved: Score | None,
+        notices: Sequence[str],
+        holdout: str = "rows",
+        time: str | None = None,
     ) -> None:
+        self.holdout, self.time = holdout, time
         ranked = _ranked(scores)
         self.scores = {score.method: score for score in ranked}
         if not np.isfinite(ranked[0].error):
@@ -77,6 +97,8 @@ class Comparison:
                 f"{1 - curved.error / ranked[0].error:.1%} below that of {ranked[0].method}, the "
                 f"best method without them. Ask for them with {_ASK}."
             )
+        if holdout == "groups":
+            self.advice += " That is for new groups; known ones may do better with another method."
         self.target = sums.layout.target
         self._facts, self._rows = facts_of_rows(sums, notices), describe_rows(sums, notices)
 
@@ -95,6 +117,8 @@ class Comparison:
             f"{1 - best.error / self.scores[name].error:.1%} below that of {words}"
             for name, words in _BASELINES.items()
             if name in self.scores and self.scores[name].error > best.error
+            # A new group has no rows to be fitted alone on, so it gets the fit for all.
+            if (name, self.holdout) != ("individual", "groups")
         ]
         size = "" if best.size is None else f" with {describe_size(self.best, best.size)}"
         reason = f"its held-out error is {' and '.join(gains) or 'among the least'}"
@@ -104,6 +128,8 @@ class Comparison:
     def to_dict(self) -> dict[str, Any]:
         """Everything, in types that JSON has."""
         return self._facts | {
+            "holdout": self.holdout,
+            "time": self.time,
             "best": self.best,
             "curves": self.curves,
             "advice": self.advice,
@@ -132,7 +158,8 @@ class Comparison:
             ]
             for score in self._listed()
         ]
-        title = f"Mean squared error on held-out rows, over {N_FOLDS} folds"
+        how = f", over {N_FOLDS} folds" if self.time is None else f" by {quote(self.time)}"
+        title = f"Mean squared error on {HOLDOUTS[self.holdout]}{how}"
         table = Listing(title, ["method", "error", "±", "size", "fit s", "compile s"], rows)
         doubts = [] if all(s.converged for s in self._listed()) else ["* did not converge"]
         return Report([*self._rows, table, *doubts, self.advice])
@@ -142,7 +169,7 @@ class Comparison:
         from crucjax.tables.write import figures
 
         best = _CURVED if self.curves and self.curved else self.best
-        return figures.comparison(self._listed(), best, self.target, "held-out rows")
+        return figures.comparison(self._listed(), best, self.target, HOLDOUTS[self.holdout])
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -159,6 +186,8 @@ def compare(
     methods: Sequence[str] | None = None,
     seed: int = 0,
     *,
+    holdout: str = "rows",
+    time: str | None = None,
     weights: str | None = None,
     relative_weights: bool = False,
     categorical: Sequence[str] = (),
@@ -170,11 +199,19 @@ def compare(
 ) -> Comparison:
     """Measure each method's error on held-out rows, and say which to use.
 
-    Each group's rows are dealt into five folds. For each fold, the columns are standardized, the
-    size is chosen and the method is fitted on the other four alone. `methods` defaults to all ten,
-    and then `auto` with curves is tried too, unless the table is wide. With `curves`, every method
-    has them. The other arguments are those of `fit`.
+    The columns are standardized, the size is chosen and the method is fitted without the rows that
+    it is tested on. `methods` defaults to all ten, and then `auto` with curves is tried too, unless
+    the table is wide. With `curves`, every method has them. The others are as for `fit`, but these:
+
+    Args:
+        holdout: What you will predict. "rows" tests on more rows of known groups, and "groups" on
+            new groups, each over five folds. "future" tests on the latest fifth of each group.
+        time: For "future", the column of numbers or dates that orders the rows. It is also a
+            feature if `fit` would take it for one.
     """
+    check_holdout(holdout, time)
+    time = None if time is None else str(time)
+    trials, n_folds = (CROSSED, N_FOLDS) if time is None else (FORWARD, N_FORWARD_FOLDS)
     chosen = list(dict.fromkeys(map(check_method, METHODS if methods is None else names(methods))))
     if not chosen:
         raise ValueError(f"Name at least one method: {', '.join(METHODS)}.")
@@ -183,10 +220,14 @@ def compare(
     # Several methods run at once, and each needs room.
     copies = sum(sorted(dataclasses.replace(settings, method=m).copies for m in chosen)[-2:])
     bend = settings.curves or (None if methods is None else False)
-    arguments = table, group, target, features, weights, categorical, options, N_FOLDS, seed
-    sums = read_sums(*arguments, relative_weights=relative_weights, curves=bend, copies=copies)
+    arguments = table, group, target, features, weights, categorical, options, n_folds, seed
+    sums = read_sums(
+        *arguments, relative_weights=relative_weights, curves=bend, copies=copies, time=time
+    )
     settings = match_common(settings, sums.layout)
     require_rows(sums)
+    if holdout == "groups":
+        sums = by_groups(sums, seed)
     said = remarks(
         standardize(sums.layout, sums.origins, sums.all_folds, settings.group_intercepts),
         sums,
@@ -200,7 +241,9 @@ def compare(
     curved = None
     if sums.layout.curves and not settings.curves:
         progress("Trying auto with curves")
-        (curved,) = score_methods(sums, settings, ["auto"])
+        (curved,) = score_methods(sums, settings, ["auto"], trials)
         sums = sums.over(sums.layout.straight, sums.groups)
     progress(f"Comparing {len(chosen)} methods")
-    return Comparison(sums, score_methods(sums, settings, chosen), curved, said)
+    return Comparison(
+        sums, score_methods(sums, settings, chosen, trials), curved, said, holdout, time
+    )

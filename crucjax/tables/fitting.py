@@ -8,6 +8,7 @@ from typing import Any
 from crucjax.tables.design.columns import Layout, choose_layout
 from crucjax.tables.design.curves import MOST_KNOTS, with_curves
 from crucjax.tables.design.groups import possible_columns
+from crucjax.tables.design.holdout import by_time
 from crucjax.tables.design.infer import Survey
 from crucjax.tables.design.sums import N_FOLDS, Sums, describe_missing, gather
 from crucjax.tables.messages import UsageError, listing, option, plural, progress, quote, warn
@@ -123,16 +124,17 @@ def read_sums(
     relative_weights: bool = False,
     curves: bool | None = False,
     copies: float = 0,
+    time: str | None = None,
 ) -> Sums:
     """Read a table for the first time. `fit` describes the arguments.
 
     If `curves` is None, they are added where that costs little. The fit needs room for `copies` of
-    the sums.
+    the sums. With `time`, the rows are dealt into folds by that column, and not at random.
     """
     features = None if features is None else names(features)
     weights = None if weights is None else str(weights)
     check_relative(relative_weights, weights)
-    named = (*possible_columns(group), target, weights, *(features or ()))
+    named = (*possible_columns(group), target, weights, time, *(features or ()))
     wanted = [str(name) for name in named if name is not None]
     with open_table(source, wanted, options) as table:
         group = table.default_roles[0] if group is None else group
@@ -154,7 +156,8 @@ def read_sums(
             limits.check_sums(shape[0], len(layout.slots), n_folds, copies)
         if curves and not layout.curves:
             table.note("Fitted no curve, since no number or date has three or more values.")
-        sums = gather(survey, layout, n_folds, seed)
+        folds = None if time is None else by_time(survey, layout, time, seed)
+        sums = gather(survey, layout, n_folds, seed, folds=folds)
     if not sums.groups:
         causes = f" Missing values: {describe_missing(sums)}." if sums.missing else ""
         zero = " with a weight above zero" if weights else ""

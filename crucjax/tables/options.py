@@ -23,6 +23,12 @@ METHODS: dict[str, str | None] = {
     "soft_local": "bandwidth",
     "svt": "slack",
 }
+# What a comparison can test on, and how a report calls it.
+HOLDOUTS = {
+    "rows": "held-out rows",
+    "groups": "held-out groups",
+    "future": "each group's latest rows",
+}
 COUNTED = ("clusters", "neighbors")
 # The memory that a method needs beside the sums, in copies of them, as measured on wide tables.
 _COPIES = {"collective": 1.5, "individual": 1.5, "auto": 16, "mixed": 13, "em": 13, "kmeans": 13}
@@ -49,6 +55,22 @@ def check_method(method: str) -> str:
         guess = "".join(f" Did you mean {name}?" for name in nearest(str(method), METHODS)[:1])
         raise ValueError(f"There is no method {method!r}.{guess} Choose from {', '.join(METHODS)}.")
     return method
+
+
+def check_holdout(holdout: str, time: Any) -> None:
+    """Raise unless there is such a holdout, and it has a time column just if it needs one."""
+    if not isinstance(holdout, str) or holdout not in HOLDOUTS:
+        guess = "".join(f" Did you mean {name}?" for name in nearest(str(holdout), HOLDOUTS)[:1])
+        raise ValueError(
+            f"There is no holdout {holdout!r}.{guess} Choose from {', '.join(HOLDOUTS)}."
+        )
+    if holdout == "future" and time is None:
+        raise ValueError("Holding out the future needs a column: set --time (time= in Python).")
+    if holdout != "future" and time is not None:
+        raise ValueError(
+            "A time column is only for holding out the future: add --holdout future "
+            '(holdout="future" in Python).'
+        )
 
 
 def check_relative(relative: Any, weights: str | None) -> None:

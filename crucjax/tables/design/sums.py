@@ -98,9 +98,17 @@ def describe_missing(sums: Sums) -> str:
 
 
 def gather(
-    survey: Survey, layout: Layout, n_folds: int = 1, seed: int = 0, old: Sums | None = None
+    survey: Survey,
+    layout: Layout,
+    n_folds: int = 1,
+    seed: int = 0,
+    old: Sums | None = None,
+    folds: Integers | None = None,
 ) -> Sums:
-    """Add up a surveyed table's complete rows, with any `old` ones, and warn of all that is odd."""
+    """Add up a surveyed table's complete rows, with any `old` ones, and warn of all that is odd.
+
+    Rows are dealt into the folds at random, unless `folds` gives that of every row of the table.
+    """
     table, width, n_terms = survey.table, len(layout.slots), len(layout.terms)
     groups = in_order([*survey.groups, *(old.groups if old else ())], len(layout.group_columns))
     if old:
@@ -136,7 +144,10 @@ def gather(
             first = fresh[np.unique(index[fresh], return_index=True)[1]]
             origins[index[first]] = z[first] * shifted
             z -= origins[index]
-            cells = _deal(index, counts, n_folds, seed) * len(groups) + index
+            if folds is None:
+                cells = _deal(index, counts, n_folds, seed) * len(groups) + index
+            else:
+                cells = folds[n_read : n_read + len(kept)][kept] * len(groups) + index
             _add_products(products.reshape(-1, width, width), cells, z, weights[kept])
             np.add.at(counts, index, 1)
             n_kept += len(index)

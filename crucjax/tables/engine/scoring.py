@@ -15,6 +15,7 @@ import numpy as np
 import crucjax as cj
 from crucjax.selection.search import Search
 from crucjax.tables.design.columns import Floats
+from crucjax.tables.design.holdout import Trial
 from crucjax.tables.design.standard import standardize
 from crucjax.tables.design.sums import N_FOLDS, Sums
 from crucjax.tables.engine.compiling import one_lapack_thread
@@ -49,7 +50,9 @@ def choose_size(sums: Sums, settings: Settings) -> tuple[float, Floats]:
     return _choose(search, settings.method, _sizes(sums, settings.method), range(N_FOLDS))
 
 
-def score_methods(sums: Sums, settings: Settings, methods: Sequence[str]) -> list[Score]:
+def score_methods(
+    sums: Sums, settings: Settings, methods: Sequence[str], trials: Sequence[Trial]
+) -> list[Score]:
     """Each method's score, in the order given."""
     sums, curves, halt, scores = _tame(sums, settings), RoughCurves(), threading.Event(), []
     # The time goes to compiling and to small serial loops, neither of which fills the cores.
@@ -57,7 +60,7 @@ def score_methods(sums: Sums, settings: Settings, methods: Sequence[str]) -> lis
     with one_lapack_thread(), ThreadPoolExecutor(n_threads) as pool:
         try:
             jobs = [
-                pool.submit(_score, sums, replace(settings, method=method), curves, halt)
+                pool.submit(_score, sums, replace(settings, method=method), trials, curves, halt)
                 for method in sorted(methods, key=_SLOWEST_FIRST.index)
             ]
             for job in as_completed(jobs):
@@ -108,28 +111,34 @@ def _choose(
     return sizes[best], np.array(sorted(rows))
 
 
-def _score(sums: Sums, settings: Settings, bends: RoughCurves, halt: threading.Event) -> Score:
-    """Score a method on each fold, at a size that was chosen without that fold."""
+def _score(
+    sums: Sums,
+    settings: Settings,
+    trials: Sequence[Trial],
+    bends: RoughCurves,
+    halt: threading.Event,
+) -> Score:
+    """Score a method in each trial, at a size that was chosen without the rows that it hides."""
     began, method = time.perf_counter(), settings.method
     search = _search(sums, settings, bends, halt)
     ready, sized = time.perf_counter(), METHODS[method] is not None
-    sizes, curves = [0.0] * N_FOLDS, []
-    for fold in range(N_FOLDS) if sized else ():
-        # Validating on the folds beside this one lets each fit without two of them serve both.
-        beside = [(fold - 1) % N_FOLDS, (fold + 1) % N_FOLDS]
-        sizes[fold], curve = _choose(search, method, _sizes(sums, method), beside, fold)
-        curves.append(curve)
-    errors = np.array([search.error(size, fold) for fold, size in enumerate(sizes)])
+    chosen = {
+        t.hidden: _choose(search, method, _sizes(sums, method), t.validation, *t.hidden)
+        for t in (trials if sized else ())
+    }
+    tests = [(chosen[t.hidden][0] if sized else 0.0, t) for t in trials]
+    errors = np.array([search.error(size, t.test, *t.hidden) for size, t in tests])
+    sizes, weights = [size for size, _ in tests], search.weights[[t.test for t in trials]]
     return Score(
         method,
-        *_mean_and_error(errors, search.weights),
+        *_mean_and_error(errors, weights),
         size=statistics.median(sizes) if sized else None,
         seconds=time.perf_counter() - ready,
         compile_seconds=ready - began,
-        converged=all(search.converged[size, frozenset([f])] for f, size in enumerate(sizes)),
-        fold_errors=_by_fold(errors, search.weights).tolist(),
+        converged=all(search.converged[size, frozenset(t.hidden)] for size, t in tests),
+        fold_errors=_by_fold(errors, weights).tolist(),
         fold_sizes=sizes if sized else None,
-        curve=_mean_curve(curves) if sized else None,
+        curve=_mean_curve([curve for _, curve in chosen.values()]) if sized else None,
     )
 
 
@@ -147,6 +156,8 @@ def _mean_and_error(errors: Floats, weights: Floats) -> tuple[float, float]:
 
 def _mean_curve(curves: list[Floats]) -> Floats:
     """The searches' mean error and its standard error, at the sizes that they all tried."""
+    if len(curves) == 1:
+        return curves[0]
     sizes = functools.reduce(np.intersect1d, (curve[:, 0] for curve in curves))
     errors = np.array([curve[np.isin(curve[:, 0], sizes), 1] for curve in curves])
     spread = errors.std(0, ddof=1) / np.sqrt(len(curves))
