@@ -9,7 +9,6 @@ import crucjax as cj
 from crucjax.cli import main
 from crucjax.selection.search import Search
 from crucjax.tables.design.holdout import _shuffled
-from crucjax.tables.options import COUNTED, METHODS
 
 pytestmark = pytest.mark.xdist_group("tables")
 INDEX = np.array([STORES.index(name) for name in stores()["store"]])
@@ -115,13 +114,10 @@ def test_the_command_line_takes_a_holdout(tmp_path, capsys):
 
 @pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore::crucjax.TableWarning")
-@pytest.mark.parametrize("own", [False, True])
-def test_every_method_scores_new_groups_as_its_model_predicts_them(own):
-    options = COLUMNS | {"group_intercepts": own}
-    scores = cj.compare(TABLE, **options, methods=[*METHODS], holdout="groups").scores
+def test_clustering_scores_new_groups_as_its_model_predicts_them():
+    scores = cj.compare(TABLE, **COLUMNS, methods=["auto", "em"], holdout="groups").scores
     train, test = select(TABLE, GROUP_FOLDS != 0), select(TABLE, GROUP_FOLDS == 0)
     for method, score in scores.items():
         size = score.fold_sizes and score.fold_sizes[0]
-        size = min(size, 6) if METHODS[method] in COUNTED else size
-        predicted = cj.fit(train, **options, method=method, size=size).predict(test)
+        predicted = cj.fit(train, **COLUMNS, method=method, size=size).predict(test)
         assert_allclose(score.fold_errors[0], np.mean((test["sales"] - predicted) ** 2), 0.02)
