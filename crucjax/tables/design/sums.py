@@ -40,6 +40,7 @@ class Sums:
         missing: How many cells of each column were missing.
         notices: What was assumed or left out in reading.
         weight_unit: What the table's weights were divided by: their mean, if they are relative.
+        log_weights: If so, the sum of their logarithms before that, which the likelihood needs.
     """
 
     layout: Layout
@@ -51,6 +52,7 @@ class Sums:
     missing: dict[str, int]
     notices: tuple[str, ...]
     weight_unit: float = 1.0
+    log_weights: float = 0.0
 
     def over(self, layout: Layout, groups: Sequence[str]) -> "Sums":
         """A copy for other categories and groups, or without curves. New ones hold zeros."""
@@ -122,6 +124,7 @@ def gather(
     beyond = Beyond(layout)
     missing: Counter[str] = Counter()
     n_left_out = n_read = n_kept = 0
+    log_weights = start.log_weights
     for rows in encode(survey, layout.features + layout.outcomes):
         weights = np.ones(len(rows.ids)) if layout.weights is None else rows.values[:, -1]
         if (weights < 0).any():
@@ -151,6 +154,7 @@ def gather(
             _add_products(products.reshape(-1, width, width), cells, z, weights[kept])
             np.add.at(counts, index, 1)
             n_kept += len(index)
+            log_weights += float(np.log(weights[kept]).sum()) if layout.relative_weights else 0
         if (n_read + len(kept)) // _ROWS_BETWEEN_REPORTS > n_read // _ROWS_BETWEEN_REPORTS:
             progress(f"Summed {n_read + len(kept):,} of {survey.n_rows:,} rows")
         n_read += len(kept)
@@ -159,7 +163,11 @@ def gather(
     if layout.relative_weights and counts.any():
         products /= (unit := float(products[:, :, 0, 0].sum() / counts.sum()))
     sums = dataclasses.replace(
-        start, n_left_out=n_left_out, missing=dict(missing), weight_unit=unit
+        start,
+        n_left_out=n_left_out,
+        missing=dict(missing),
+        weight_unit=unit,
+        log_weights=log_weights,
     )
     _note_lookalikes(survey, layout, groups)
     if n_kept:

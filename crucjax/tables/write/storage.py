@@ -45,6 +45,7 @@ def dump(file: BinaryIO, model: Fitted) -> None:
         "n_left_out": sums.n_left_out,
         "missing": sums.missing,
         "weight_unit": sums.weight_unit,
+        "log_weights": sums.log_weights,
         "notices": sums.notices,
         "remarks": model.remarks,
         **{name: getattr(fitted, name) for name in _TEXTS},
@@ -188,6 +189,7 @@ def _assemble(metadata: dict[str, Any], arrays: dict[str, Any]) -> Fitted:
         {name: int(count) for name, count in metadata["missing"].items()},
         _distinct(metadata["notices"], "notices"),
         weight_unit,
+        float(metadata.get("log_weights", 0)),
     )
     texts = {name: metadata[name] for name in _TEXTS}
     settings = Settings(**metadata["settings"])

@@ -75,6 +75,19 @@ def test_the_command_line(tmp_path, capfd, flags):
     assert_allclose(frame["prediction"], EXPECTED)
 
 
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("holdout", [{}, {"holdout": "future", "time": "price"}])
+def test_compare_scores_as_it_does_with_one_column(holdout):
+    one = ONE | {"store": INDEX}
+    errors = [
+        cj.compare(table, group, "sales", methods="individual", **holdout)
+        .scores["individual"]
+        .error
+        for table, group in ((TABLE, GROUP), (one, "store"))
+    ]
+    assert errors[0] == pytest.approx(errors[1])
+
+
 def test_levels_of_an_index():
     for levels in GROUP, ["store"]:
         frame = pd.DataFrame(TABLE).set_index(levels)

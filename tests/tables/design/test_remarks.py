@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import norm
 from support.stores import ROLES, STORES, as_csv, design, numbers, stores
 
 import crucjax as cj
@@ -34,6 +35,8 @@ def test_relative_weights_give_the_standard_errors_of_weighted_least_squares(uni
     assert_allclose(numbers(model.coefficients())[0], coef)
     variances = error / (240 - 3) * np.linalg.inv(x.T @ x).diagonal()
     assert_allclose(numbers(model.std_errors())[0], variances**0.5)
+    rows = norm.logpdf(TABLE["sales"], design(TABLE) @ coef, np.sqrt(error / 240 / WEIGHTS))
+    assert model.log_likelihood == pytest.approx(rows.sum())
 
 
 def test_a_saved_model_updates_its_relative_weights_as_one_fit_would(tmp_path):
@@ -41,7 +44,9 @@ def test_a_saved_model_updates_its_relative_weights_as_one_fit_would(tmp_path):
     both = {name: np.r_[first[name], second[name]] for name in first}
     fit(first, **RELATIVE).save(tmp_path / "m.npz")
     scaled = both | {"w": both["w"] / both["w"].mean()}
-    assert_same(cj.load(tmp_path / "m.npz").update(second), fit(scaled, weights="w"))
+    updated = cj.load(tmp_path / "m.npz").update(second)
+    assert_same(updated, fit(scaled, weights="w"))
+    assert updated.log_likelihood == pytest.approx(fit(both, **RELATIVE).log_likelihood)
 
 
 def test_relative_weights_on_the_command_line_and_in_the_estimator(tmp_path):

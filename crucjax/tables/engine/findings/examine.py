@@ -101,6 +101,9 @@ class _Study:
         count, n_bases = self.counts.sum(), self.model.estimates.coef.shape[1] - self.size
         n_parameters += 1 + self.table.own * len(self.counts) + n_bases
         value = standardized - count * np.log(self.model.scaling.scale[-1])
+        # A relative weight divides its row's variance. For counts this adds 0.
+        sums = self.model.sums
+        value += count / 2 * (sums.log_weights / sums.rows.sum() - np.log(sums.weight_unit))
         return Likelihood(float(value), int(n_parameters), float(count))
 
     def is_exact(self, error: Any, total: Floats, rank: int) -> bool:
