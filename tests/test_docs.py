@@ -53,7 +53,9 @@ def test_the_index_of_experiments_lists_every_script():
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("name", ["tutorial.md", "guides/own-fit.md"])
+@pytest.mark.parametrize(
+    "name", ["tutorial.md", "guides/own-fit.md", "guides/posterior.md", "guides/sweep.md"]
+)
 def test_python_blocks_run_in_order(name, tmp_path):
     blocks = FENCED.findall((DOCS / name).read_text(encoding="utf-8"))
     code = "\n".join(block for language, block in blocks if language == "python")
