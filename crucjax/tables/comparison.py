@@ -228,11 +228,7 @@ def compare(
     require_rows(sums)
     if holdout == "groups":
         sums = by_groups(sums, seed)
-    said = remarks(
-        standardize(sums.layout, sums.origins, sums.all_folds, settings.group_intercepts),
-        sums,
-        settings.group_intercepts,
-    )
+    said = remarks(standardize(sums, settings.group_intercepts), sums, settings.group_intercepts)
     for remark in said:
         warn(remark)
 

@@ -253,7 +253,7 @@ def refit(sums: Sums, settings: Settings, curve: Floats | None) -> Model:
         )
     if n_groups == n_rows > 1:
         warn(f"Every group has one row. Is {quote(sums.layout.group)} the right group column?")
-    table = standardize(sums.layout, sums.origins, sums.products[0], settings.group_intercepts)
+    table = standardize(sums, settings.group_intercepts)
     said = remarks(table, sums, settings.group_intercepts)
     for remark in said:
         warn(remark)

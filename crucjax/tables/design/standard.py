@@ -12,6 +12,7 @@ from crucjax.tables.design.columns import Floats, Layout
 from crucjax.tables.design.outliers import stand_out
 from crucjax.tables.design.products import blocks, blur, moments, moved
 from crucjax.tables.design.scaling import Mask, Scaling
+from crucjax.tables.design.sums import Sums
 
 # About a center this many of its own deviations away, a group's sums keep under half their digits.
 _LOST = 3e4
@@ -27,6 +28,7 @@ class Standard:
     """Some groups' sums, standardized only when they are asked for.
 
     Attributes:
+        counts: How many rows each group counts as, which sets its degrees of freedom.
         own: Whether each group is centered on its own means, which fits its intercept.
         local: The entries of u that a common center would lose, and so have one in each group.
         trend: For the features among those, the standardized slope between groups.
@@ -38,6 +40,7 @@ class Standard:
     layout: Layout
     origins: Floats
     products: Floats
+    counts: Floats
     scaling: Scaling
     own: bool
     local: Mask
@@ -60,7 +63,7 @@ class Standard:
         return len(self.scaling.kept) - (0 if self.bends is None else len(self.bends))
 
     def blocks(self) -> Iterator[tuple[slice, Floats, Floats]]:
-        """Yield a few groups' places, their products, and their weight less any intercept's."""
+        """Yield a few groups' places, their products, and their count less any intercept's."""
         kept, factors = np.array(self.scaling.kept), self.scaling.factors
         for block in blocks(len(self.rows), len(kept)):
             rows = self.rows[block]
@@ -73,7 +76,7 @@ class Standard:
                 mix[-1, self.width - 1 : -1] = -self.bends
                 products = mix @ products @ mix.T
                 products = (products + products.mT) / 2
-            yield block, products, np.maximum(raw[:, 0, 0] - self.own, 0)
+            yield block, products, np.maximum(self.counts[rows] - self.own, 0)
 
     def total(self) -> tuple[Floats, Floats]:
         """The products and the weight of all the groups as one."""
@@ -97,8 +100,13 @@ class Standard:
         return null @ null.T
 
 
-def standardize(layout: Layout, origins: Floats, products: Floats, own: bool) -> Standard:
-    """Center and scale by the mean and the standard deviation, unless that would lose something."""
+def standardize(sums: Sums, own: bool, products: Floats | None = None) -> Standard:
+    """Center and scale by the mean and the standard deviation, unless that would lose something.
+
+    Given the `products` of only some folds, it uses those alone.
+    """
+    layout, origins = sums.layout, sums.origins
+    products = sums.all_folds if products is None else products
     kept, weights = layout.kept, products[:, 0, 0]
     present = weights > 0
     offsets, within = (part[:, kept] for part in moments(products, origins))
@@ -159,8 +167,8 @@ def standardize(layout: Layout, origins: Floats, products: Floats, own: bool) ->
     anchors[:, 0], scale[0], varies[0] = 0, 1, True
     scaling = Scaling(kept, anchors, np.zeros(len(kept)), scale, varies)
     trend *= scale / scale[target]
-    rows = np.arange(len(weights))
-    return Standard(layout, origins, products, scaling, own, local, trend, wild, rows)
+    rows, counts = np.arange(len(weights)), weights * sums.rows_per_weight
+    return Standard(layout, origins, products, counts, scaling, own, local, trend, wild, rows)
 
 
 def _average(values: Floats, shares: Floats) -> Floats:

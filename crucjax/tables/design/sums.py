@@ -75,6 +75,13 @@ class Sums:
         """The products of all rows, (groups, len(z), len(z)). With one fold it is not a copy."""
         return self.products[0] if len(self.products) == 1 else self.products.sum(0)
 
+    @property
+    def rows_per_weight(self) -> Floats:
+        """How many rows a unit of weight is in each group. Relative weights repeat no row."""
+        if not self.layout.relative_weights:
+            return np.ones(len(self.groups))
+        return self.rows / self.products[:, :, 0, 0].sum(0)
+
     def settled(self) -> "Sums":
         """The sums in one fold, about the groups' means. This one must not be used again.
 

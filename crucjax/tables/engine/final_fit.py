@@ -121,7 +121,7 @@ def _finish(arrays: Arrays, table: Standard) -> None:
     arrays["noise_var"][-1] += unexplained
     if table.own:
         covariance[:, places[0]] = unidentified[:, places[0]] = 0
-        unidentified[:, 0] = (table.products[:, 0, 0] <= 1).all()  # no row is left for the noise
+        unidentified[:, 0] = (table.counts <= 1 + 1e-9).all()  # no row is left for the noise
         covariance[:-1, 0] = arrays["noise_var"][:-1] / table.products[:, 0, 0]
         gaps = (scaling.anchors[:-1] - scaling.anchors[-1])[~table.wild] * scaling.factors
         levels = np.abs(gaps[:, -1] - gaps[:, :-1] @ coef[-1])

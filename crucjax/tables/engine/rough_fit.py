@@ -64,7 +64,7 @@ def rough_method(
     def method(stats: Any, size: float) -> cj.Fit:
         moment, energy = stats.moment[:, None], stats.energy[:, None, None]
         products = np.ascontiguousarray(np.block([[stats.gram, moment.mT], [moment, energy]]))
-        table = standardize(layout, sums.origins, products, settings.group_intercepts)
+        table = standardize(sums, settings.group_intercepts, products)
         with running():
             if not layout.curves:
                 coef, status = straight(table, size)

@@ -78,7 +78,7 @@ def score_methods(
 
 def _tame(sums: Sums, settings: Settings) -> Sums:
     """Without the groups that are fitted alone, since one of their rows would be all the error."""
-    wild = standardize(sums.layout, sums.origins, sums.all_folds, settings.group_intercepts).wild
+    wild = standardize(sums, settings.group_intercepts).wild
     return sums.over(sums.layout, [*compress(sums.groups, ~wild)]) if wild.any() else sums
 
 

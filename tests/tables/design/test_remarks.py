@@ -15,6 +15,7 @@ pytestmark = [pytest.mark.xdist_group("tables"), pytest.mark.filterwarnings("err
 
 TABLE = stores()
 WEIGHTS = np.random.default_rng(0).uniform(500, 3000, 240)
+LEVELS = np.array([STORES.index(name) for name in TABLE["store"]])
 RELATIVE = {"weights": "w", "relative_weights": True}
 
 
@@ -39,18 +40,26 @@ def test_relative_weights_give_the_standard_errors_of_weighted_least_squares(uni
     assert model.log_likelihood == pytest.approx(rows.sum())
 
 
+def test_a_group_with_small_relative_weights_still_has_all_its_rows():
+    weights = WEIGHTS * 3.0**LEVELS
+    model = fit(TABLE | {"w": weights}, **RELATIVE)
+    x = (np.eye(8)[LEVELS, :, None] * design(TABLE)[:, None]).reshape(240, 24)
+    x, y = x * weights[:, None] ** 0.5, TABLE["sales"] * weights**0.5
+    variances = np.linalg.lstsq(x, y)[1] / (240 - 24) * np.linalg.inv(x.T @ x).diagonal()
+    assert_allclose(numbers(model.std_errors()).ravel(), variances**0.5)
+
+
 def test_a_saved_model_updates_its_relative_weights_as_one_fit_would(tmp_path):
     first, second = TABLE | {"w": WEIGHTS}, stores(1) | {"w": WEIGHTS * 3}
     both = {name: np.r_[first[name], second[name]] for name in first}
     fit(first, **RELATIVE).save(tmp_path / "m.npz")
-    scaled = both | {"w": both["w"] / both["w"].mean()}
     updated = cj.load(tmp_path / "m.npz").update(second)
-    assert_same(updated, fit(scaled, weights="w"))
+    assert_same(updated, fit(both, **RELATIVE))
     assert updated.log_likelihood == pytest.approx(fit(both, **RELATIVE).log_likelihood)
 
 
 def test_relative_weights_on_the_command_line_and_in_the_estimator(tmp_path):
-    expected = fit(TABLE | {"w": WEIGHTS / WEIGHTS.mean()}, weights="w")
+    expected = fit(TABLE | {"w": WEIGHTS}, **RELATIVE)
     table, model = tmp_path / "t.csv", str(tmp_path / "m.npz")
     table.write_text(as_csv(TABLE | {"w": WEIGHTS}), "utf-8")
     flags = ["--group=store", "--target=sales", "--method=individual", "--weights=w"]
@@ -78,9 +87,6 @@ def test_compare_treats_weights_as_fit_does():
         cj.compare(table, **options, weights="w")
     relative, plain = cj.compare(table, **options, **RELATIVE), cj.compare(TABLE, **options)
     assert relative.scores["individual"].error == pytest.approx(plain.scores["individual"].error)
-
-
-LEVELS = np.array([STORES.index(name) for name in TABLE["store"]])
 
 
 @pytest.mark.parametrize(

@@ -85,7 +85,7 @@ class _Study:
         self.model, self.size = model, len(model.sums.layout.labels)
         self.table: Standard = standard_sums(model)
         self.common: Mask = common_terms(model)
-        self.units, self.counts = to_units(model), self.table.products[self.table.rows, 0, 0]
+        self.units, self.counts = to_units(model), self.table.counts[self.table.rows]
         self.coef = model.estimates.coef[self.table.rows, : self.size]
         # Where groups measure a column from their own mean, no intercept is the population's.
         self.apart = self.table.own or bool(self.table.local.any())

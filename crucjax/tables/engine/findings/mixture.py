@@ -68,7 +68,7 @@ class Evidence:
 
 def weigh(table: Standard, model: Mixture, noise_vars: Floats, given: Floats | None) -> Evidence:
     """One pass over the groups. Their memberships follow from the mixture unless they are given."""
-    (k, d), counts = model.centers.shape, table.products[table.rows, 0, 0]
+    (k, d), counts = model.centers.shape, table.counts[table.rows]
     log_likelihood, total, complete = 0.0, np.zeros((d + 1, d + 1)), np.zeros((k, d, d))
     memberships = np.empty((len(counts), k))
     missing = np.zeros((k, d + 1, k, d + 1)) if k * (d + 1) <= _MOST_PARAMETERS else None

@@ -15,11 +15,12 @@ def standard_sums(model: Fitted) -> Standard:
     sums, scaling, own = model.sums, model.scaling, model.settings.group_intercepts
     anchors, zeros = scaling.anchors + scaling.mean, np.zeros_like(scaling.mean)
     scaling = dataclasses.replace(scaling, anchors=anchors, mean=zeros)
-    given = sums.layout, sums.origins, sums.products[0]
     if model.remarks:  # every departure from the usual scaling earns one
-        table = dataclasses.replace(standardize(*given, own), scaling=scaling)
+        table = dataclasses.replace(standardize(sums, own), scaling=scaling)
     else:
         wild, rows = np.zeros(len(sums.groups), bool), np.arange(len(sums.groups))
+        products = sums.all_folds
+        given = sums.layout, sums.origins, products, products[:, 0, 0] * sums.rows_per_weight
         table = Standard(*given, scaling, own, zeros.astype(bool), zeros, wild, rows)
     table, bends = table.only(~table.wild), model.estimates.coef[-1, len(sums.layout.labels) :]
     return table.less(bends) if len(bends) else table
