@@ -43,7 +43,17 @@ class Store:
     surroundings: str
 
     def run(self, what: str, trace: Trace, arrays: tuple[Any, ...]) -> Any:
-        return self.find(self.name(what, arrays), lambda: trace(*arrays).lower())(*arrays)
+        name = self.name(what, arrays)
+        found = self.find(name, lambda: trace(*arrays).lower())
+        if name not in _untried:
+            return found(*arrays)
+        try:
+            result = jax.block_until_ready(found(*arrays))
+        except jax.errors.JaxRuntimeError:  # XLA misses some faults until the program runs
+            _programs[name] = found = self._compile(name, trace(*arrays).lower())
+            result = found(*arrays)
+        _untried.discard(name)
+        return result
 
     def name(self, what: str, arrays: tuple[Any, ...]) -> str:
         leaves, tree = jax.tree.flatten(arrays)
@@ -74,19 +84,28 @@ class Store:
                 _load_lapack()
             devices = jax.local_devices()[:1]
             jax.monitoring.record_event(LOADED)
+            _untried.add(name)
             return serialize_executable.deserialize_and_load(*parts, execution_devices=devices)
         except Exception:  # whatever is wrong with it, compiling replaces it
             return None
 
     def _compile(self, name: str, lowered: Lowered) -> Compiled:
+        _thread.from_jax_cache = False
         compiled = lowered.compile()
-        if self.shelf is not None and fingerprint.source() == fingerprint.LOADED_SOURCE != "":
+        if self.shelf is None or _thread.from_jax_cache:  # which would be saved without its code
+            return compiled
+        if fingerprint.source() == fingerprint.LOADED_SOURCE != "":
             text = lowered.as_text()
             if "python_cpu_callback" not in text:  # which would hold an address in this process
                 with suppress(Exception):
                     parts = serialize_executable.serialize(compiled)
                     self.shelf.write(name, pickle.dumps(("@lapack_" in text, *parts)))
         return compiled
+
+
+def _notice(event: str, **_: Any) -> None:
+    if event.endswith("/cache_hits"):
+        _thread.from_jax_cache = True
 
 
 @functools.lru_cache(1024)
@@ -136,4 +155,7 @@ def forget() -> None:
 
 _active: ContextVar[Keeper | None] = ContextVar("store", default=None)
 _programs: dict[str, Compiled] = {}
+_untried: set[str] = set()  # loaded, and not yet run
+_thread = threading.local()
 _locks: dict[str, threading.Lock] = {}
+jax.monitoring.register_event_listener(_notice)

@@ -14,6 +14,9 @@ pytestmark = [
     pytest.mark.exhaustive,
     pytest.mark.skipif(sys.platform != "linux", reason="needs signals and XDG_CACHE_HOME"),
 ]
+# A process that is started in the background would ignore Ctrl-C.
+LISTEN = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+COMMAND = [sys.executable, "-c", f"{LISTEN}; from crucjax.cli import run; run()"]
 
 
 @pytest.fixture
@@ -26,23 +29,11 @@ def start(tmp_path):
         inherited = {k: v for k, v in os.environ.items() if "_CACHE_" not in k}
         inherited |= {"XDG_CACHE_HOME": str(tmp_path / "cache"), "XLA_FLAGS": QUICK_FLAGS}
         return subprocess.Popen(
-            [
-                sys.executable,
-                "-m",
-                "crucjax",
-                command,
-                path,
-                "--group",
-                "g",
-                "--target",
-                "y",
-                *options,
-            ],
+            [*COMMAND, command, path, "--group", "g", "--target", "y", *options],
             env=inherited | {"JAX_LOG_COMPILES": "1"} | variables,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
             text=True,
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         )
 
     return start
@@ -51,7 +42,7 @@ def start(tmp_path):
 def finish(process):
     out, err = process.communicate()
     assert process.returncode == 0, err[-2000:]
-    return out, "Compiling" in err
+    return out, "Finished XLA compilation" in err
 
 
 def test_another_table_compiles_nothing_and_the_store_changes_no_answer(start, tmp_path):

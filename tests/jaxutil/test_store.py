@@ -121,6 +121,15 @@ def test_an_entry_that_does_not_load_is_replaced(compiled):
     assert len(compiled) == 2
 
 
+def test_so_is_one_that_fails_when_it_runs(monkeypatch):
+    def broken(*_):
+        raise jax.errors.JaxRuntimeError("NOT_FOUND: a kernel")
+
+    afresh(raised, np.ones(2), 2)
+    monkeypatch.setattr(store.serialize_executable, "deserialize_and_load", lambda *_, **__: broken)
+    assert afresh(raised, np.full(2, 3.0), 2)["values"].tolist() == [9, 9]
+
+
 def test_nothing_is_stored_outside_the_block_or_with_jaxs_cache_off(folder):
     work(2, np.ones(2))
     jax.config.update("jax_enable_compilation_cache", False)

@@ -11,6 +11,7 @@ from crucjax.jaxutil.batching import PADDED
 from crucjax.jaxutil.stages import room_for
 from crucjax.tables.design.standard import Standard
 from crucjax.tables.engine.methods import Task
+from crucjax.tables.options import METHODS
 
 # `auto` has one shape for small tables, and one for each of these widths.
 _SMALL, _WIDTHS = (128, 4), (4, 6, 8)
@@ -21,7 +22,8 @@ _MOST_GROUPS, _MOST_WORK = 12_288, 10**7
 
 def padded_shape(task: Task, n_groups: int, n_columns: int) -> tuple[int, int]:
     """The numbers of groups and of columns that the task's programs are compiled for."""
-    if n_groups > _MOST_GROUPS or n_groups * n_columns**3 > _MOST_WORK:
+    is_large = n_groups > _MOST_GROUPS or n_groups * n_columns**3 > _MOST_WORK
+    if is_large or METHODS[task.method] == "neighbors":  # an empty group could be one of those
         return n_groups, n_columns
     length = room_for(max(n_groups, _FEWEST_GROUPS), _MOST_GROUPS)
     if task.method != "auto" or task.common or task.penalized or n_columns > _WIDTHS[-1]:
