@@ -54,7 +54,14 @@ def test_the_index_of_experiments_lists_every_script():
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize(
-    "name", ["tutorial.md", "guides/own-fit.md", "guides/answers.md", "guides/posterior.md", "guides/sweep.md"]
+    "name",
+    [
+        "tutorial.md",
+        "guides/own-fit.md",
+        "guides/answers.md",
+        "guides/posterior.md",
+        "guides/sweep.md",
+    ],
 )
 def test_python_blocks_run_in_order(name, tmp_path):
     blocks = FENCED.findall((DOCS / name).read_text(encoding="utf-8"))
