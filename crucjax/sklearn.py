@@ -20,6 +20,11 @@ except ImportError as error:
 _TARGET, _WEIGHT = "(target)", "(sample weight)"
 
 
+def _masked_as(given: Any, checked: Any) -> Any:
+    """The checked array with the mask of the given one, which scikit-learn's checks drop."""
+    return np.ma.array(checked, mask=given.mask) if np.ma.is_masked(given) else checked
+
+
 def _listed(columns: Any) -> list[Any]:
     return list(columns) if np.ndim(columns) else [columns]
 
@@ -76,10 +81,11 @@ class ClusteredRegressor(RegressorMixin, BaseEstimator):
         table = self._columns(X, reset=True)
         names = list(table)
         target = check_array(y, dtype=float, ensure_2d=False, input_name="y")
-        table[_TARGET] = column_or_1d(target, warn=True)
+        table[_TARGET] = _masked_as(y, column_or_1d(target, warn=True))
         if sample_weight is not None:
             given = np.asarray(sample_weight, float)
             table[_WEIGHT] = np.full(len(target), given) if given.ndim == 0 else given
+            table[_WEIGHT] = _masked_as(sample_weight, table[_WEIGHT])
         check_consistent_length(*table.values())
         group, seed = (
             [self._name(column, names) for column in _listed(self.group)],
@@ -119,8 +125,8 @@ class ClusteredRegressor(RegressorMixin, BaseEstimator):
             validate_data(self, X, reset=reset, skip_check_array=True)
             columns = X.get_columns() if hasattr(X, "get_columns") else [c for _, c in X.items()]
         else:
-            X = validate_data(self, X, reset=reset, dtype=None, ensure_all_finite="allow-nan")
-            columns = list(X.T)
+            plain = validate_data(self, X, reset=reset, dtype=None, ensure_all_finite="allow-nan")
+            columns = list(_masked_as(X, plain).T)
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(len(columns))])
         table = dict(zip(names, columns, strict=True))
         for name in _listed(self.group) if hasattr(X, "iloc") else ():

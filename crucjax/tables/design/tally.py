@@ -46,6 +46,11 @@ class Tally:
         if len(self.levels) <= 2 * limits.CATEGORIES:
             seen = cells.labels(raw.unique(), literal=True).drop_nulls().unique()
             self.levels.update(seen.head(2 * limits.CATEGORIES + 1))
+        if raw.dtype == pl.String and not dates.looks_like_numbers(self.date_format):
+            # Whole numbers say nothing about spelling, and are much quicker to count than text.
+            whole = raw.cast(pl.Int64, strict=False)
+            if cells.is_missing(raw.filter(whole.is_null()).unique()).all():
+                raw = whole
         present = ~cells.is_missing(raw)
         raw, places = raw.filter(present), places[present.to_numpy()]
         if not self.n_values and len(raw):

@@ -6,6 +6,7 @@ import pytest
 from support.sales import HEADER, ROWS, assert_clean, columns_of, means, read
 
 import crucjax as cj
+from crucjax.sklearn import ClusteredRegressor
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::crucjax.TableWarning"),
@@ -28,6 +29,14 @@ def test_a_masked_cell_of_any_type_is_missing():
     sums = read(table, ["count", "day", "listed"])
     assert sums.missing == dict.fromkeys(table, 1)
     np.testing.assert_allclose(means(sums), [8, 5.5, 1.5, 6])
+
+
+def test_the_estimator_heeds_masks_too():
+    rows = np.arange(24)
+    x = np.ma.masked_equal(np.c_[rows % 8, np.where(rows == 3, -999, rows)], -999)
+    y = np.ma.masked_equal(np.where(rows == 5, -999, 2.0 * rows), -999)
+    found = ClusteredRegressor(group=0, method="collective").fit(x, y).predict(x)
+    np.testing.assert_allclose(found, np.where(rows == 3, np.nan, 2.0 * rows), atol=1e-9)
 
 
 def test_series_are_paired_by_label_or_refused():

@@ -17,6 +17,7 @@ from support.sales import CLEAN, HEADER, ROWS, assert_clean, columns_of, means, 
 from support.stores import as_csv, stores
 
 import crucjax as cj
+from crucjax.tables.options import ReadOptions
 from crucjax.tables.read import delimited, limits
 from crucjax.tables.read.open import open_table
 
@@ -356,6 +357,12 @@ def test_a_wide_table_is_refused_before_its_columns_are_typed(monkeypatch):
     for wide, count in (numbers | {"z": np.arange(40) % 2}, "1,001"), (words, "1,005"):
         with pytest.raises(ValueError, match=f"at least {count} columns"):
             read(table | wide)
+    with pytest.raises(ValueError, match="at least 1,100 columns"):
+        rows = np.arange(100)
+        read(
+            {"store": rows % 4, "sales": rows}
+            | {f"x{j}": 1 * (rows == j % 99) for j in range(1_100)}
+        )
     with pytest.raises(InterruptedError):
         read(table | numbers | useless)
 
