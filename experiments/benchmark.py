@@ -3,8 +3,12 @@
 warm: from rows to coefficients, compilation apart. Both sides get the same rows, precision, starts,
   tolerance and cores, and their answers must agree. Writes benchmark.png and benchmark.csv.
 processes: jobs that are run once, compilation included. Writes benchmark_processes.csv.
+waiting: whole `crucjax` commands, with stored programs and without, over a process that only
+  imports jax and polars and runs one operation. Writes benchmark_waiting.csv.
 first: each method's first call, as the features grow. Writes benchmark_first.csv.
 gradients: what gradient_cost.py measures, with its default options.
+million: what scaling.py measures of EM, mixed and auto on a million groups.
+chunks: what streaming_memory.py measures of CSV files.
 """
 
 import importlib.metadata
@@ -22,10 +26,16 @@ from common.figures import panels, save
 from common.methods import ALL
 from common.options import Options, Parser, count, positive, run
 from common.report import Row, distinct, note, progress, select, show, write_csv
-from speed import first_calls, warm
+from speed import first_calls, waiting, warm
 from speed.cases import TOL, cases
 
-PARTS = ["warm", "processes", "first", "gradients"]
+# The parts that another script measures, and its arguments.
+SCRIPTS = {
+    "gradients": "gradient_cost.py",
+    "million": "scaling.py --parts million --methods EM mixed auto",
+    "chunks": "streaming_memory.py --formats csv",
+}
+PARTS = ["warm", "processes", "waiting", "first", *SCRIPTS]
 
 
 def parse() -> Options:
@@ -98,17 +108,18 @@ def main() -> None:
     wrong = warm_part(options) if "warm" in options.parts else []
     for part, measure, title in [
         ("processes", first_calls.by_process, "Run once, compilation included"),
+        ("waiting", waiting.measure, "Whole commands"),
         ("first", first_calls.by_method, "First calls on 100 groups"),
     ]:
         if part in options.parts:
             write_csv(options.out / f"benchmark_{part}.csv", rows := measure(options))
             show(title, rows)
-    if "gradients" in options.parts:
+    for script, *arguments in (SCRIPTS[part].split() for part in SCRIPTS if part in options.parts):
         sys.stdout.flush()
         flags = ["--out", options.out, "--seed", str(options.seed), *["--quick"] * options.quick]
-        script = Path(__file__).with_name("gradient_cost.py")
-        if subprocess.run([sys.executable, script, *flags], check=False).returncode != 0:
-            raise ValueError("gradient_cost.py failed")
+        command = [sys.executable, Path(__file__).with_name(script), *arguments, *flags]
+        if subprocess.run(command, check=False).returncode != 0:
+            raise ValueError(f"{script} failed")
     if wrong:
         raise ValueError(f"the answers differ from the peer's in: {'; '.join(wrong)}")
 

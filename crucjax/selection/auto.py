@@ -22,8 +22,12 @@ from crucjax.methods.hierarchical.moments import Moments
 from crucjax.methods.hierarchical.posterior import resize
 from crucjax.methods.hierarchical.problem import Problem, Roles, check_roles, prepare
 from crucjax.methods.mixture.state import ClusteredFit, canonical_order
+from crucjax.methods.mixture.subsample import is_many
 from crucjax.selection.averaging import Average, Models, fit_in_full, mix
 from crucjax.selection.candidates import MAX_CLUSTERS, N_MODELS, best_first, search, weigh
+
+# About the sampling error of a variance that a million groups measure.
+_TOL_OF_MANY = 1e-3
 
 
 @record
@@ -109,11 +113,13 @@ def auto(
         penalized: Blocks of further such columns, as for the basis of a curve. A block's
             coefficients are shrunk to 0 alike, by as much as the data calls for.
         tol: Stop at this relative change of the model's variances. By default 1e-9, or 1e-5 in
-            float32.
+            float32, or 1e-3 for more than 65,536 groups, where each step takes seconds.
         max_steps: The most steps for any one model.
     """
     key = checks.key(key)
     check_stats(stats)
+    if tol is None and is_many(stats.n_groups):
+        tol = _TOL_OF_MANY
     stop = stopping(tol, max_steps, stats.dtype)
     problem = prepare(stats, check_roles(stats.n_features, common, penalized))
     stop = stages.without_gradient(stop)

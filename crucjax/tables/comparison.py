@@ -238,12 +238,11 @@ def compare(
 
     from crucjax.tables.engine.scoring import score_methods  # late, since it loads JAX
 
-    curved = None
+    extra = []
     if sums.layout.curves and not settings.curves:
-        progress("Trying auto with curves")
-        (curved,) = score_methods(sums, settings, ["auto"], trials)
+        extra = [("auto", sums)]
         sums = sums.over(sums.layout.straight, sums.groups)
     progress(f"Comparing {len(chosen)} methods")
-    return Comparison(
-        sums, score_methods(sums, settings, chosen, trials), curved, said, holdout, time
-    )
+    scores = score_methods([(method, sums) for method in chosen] + extra, settings, trials)
+    curved = scores.pop() if extra else None
+    return Comparison(sums, scores, curved, said, holdout, time)

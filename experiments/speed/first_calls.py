@@ -1,17 +1,13 @@
 """What a user waits for who fits once: first calls, and whole processes beside their peers."""
 
-import os
-import subprocess
-import sys
 import tempfile
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 import polars as pl
-from common.fresh import in_new_process
+from common.fresh import in_new_process, python_seconds
 from common.methods import ALL
 from common.options import Options
 from common.report import Row, progress
@@ -63,13 +59,7 @@ def by_method(options: Options) -> list[Row]:
 
 
 def _process(*arguments: Any) -> float:
-    """Return the seconds that Python takes to run these arguments, with no cache of programs."""
-    command = [sys.executable, *map(str, arguments)]
-    variables = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    done, seconds = clock(partial(subprocess.run, command, env=variables, capture_output=True))
-    if done.returncode != 0:
-        raise ValueError(f"{arguments[0]} failed: {done.stderr.decode()[-200:].strip()}")
-    return seconds
+    return python_seconds(arguments, JAX_ENABLE_COMPILATION_CACHE="false")
 
 
 def _row(job: str, peer: str, times: tuple[float, float], target: float, errors: Any) -> Row:

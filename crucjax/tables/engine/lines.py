@@ -21,6 +21,8 @@ from crucjax.tables.engine.padding import padded_shape, padded_stats
 BY_GROUP = ("coef", "covariance", "noise_var", "unidentified")
 # Above this many, settling Σ takes minutes, so steps end at a thousandth of a standard error.
 _WIDE = 24
+# Above this many groups, `auto` does so by default.
+_MANY = 2**16
 
 Arrays = dict[str, Any]  # fields of `Estimates`, and a "status"
 
@@ -83,7 +85,7 @@ def _store(arrays: Arrays, known: Arrays, start: int, n_rows: int, d: int) -> No
 def _clustered(task: Task, seed: Any, stats: cj.Stats, size: Any) -> tuple[Any, Arrays]:
     """A group with no rows changes no clustering, and gets the population's answer."""
     tol = FINE_AUTO if task.method == "auto" else None
-    if task.random_slopes and stats.n_features > _WIDE:
+    if (task.random_slopes and stats.n_features > _WIDE) or (tol and stats.n_groups > _MANY):
         tol = ROUGH_AUTO
     fit = task.run(key_of(seed), stats, size, tol)
     return fit, _fields(cj.uncertainty(fit, stats))

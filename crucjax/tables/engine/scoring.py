@@ -53,27 +53,30 @@ def choose_size(sums: Sums, settings: Settings) -> tuple[float, Floats]:
 
 
 def score_methods(
-    sums: Sums, settings: Settings, methods: Sequence[str], trials: Sequence[Trial]
+    entries: Sequence[tuple[str, Sums]], settings: Settings, trials: Sequence[Trial]
 ) -> list[Score]:
-    """Each method's score, in the order given."""
-    sums, curves, halt, scores = _tame(sums, settings), RoughCurves(), threading.Event(), []
+    """The score of each method on its sums, in the order given."""
+    tame = {sums: _tame(sums, settings) for sums in {sums for _, sums in entries}}
+    curves, halt, jobs = RoughCurves(), threading.Event(), {}
     # The time goes to compiling and to small serial loops, neither of which fills the cores.
     n_threads = min(os.cpu_count() or 1, _MOST_THREADS)
     pool = ThreadPoolExecutor(n_threads)  # not as a context, which would wait for it after Ctrl-C
-    with one_lapack_thread(), stage("Comparing", len(methods)) as shown:
+    with one_lapack_thread(), stage("Comparing", len(entries)) as shown:
         try:
-            jobs = [
-                pool.submit(_score, sums, replace(settings, method=method), trials, curves, halt)
-                for method in sorted(methods, key=_SLOWEST_FIRST.index)
-            ]
-            for job in as_completed(jobs):
-                scores.append(job.result())
+            for method, sums in sorted(entries, key=lambda entry: _SLOWEST_FIRST.index(entry[0])):
+                given = tame[sums], replace(settings, method=method), trials, curves, halt
+                jobs[method, sums] = pool.submit(_score, *given)
+            names = {
+                job: m + " with curves" * bool(s.layout.curves) for (m, s), job in jobs.items()
+            }
+            for job in as_completed(names):
+                job.result()
                 shown.advance()
-                progress(f"[{len(scores)}/{len(jobs)}] {scores[-1].method}")
+                progress(f"[{shown.done}/{len(jobs)}] {names[job]}")
         finally:
             halt.set()
             pool.shutdown(wait=False, cancel_futures=True)
-    return sorted(scores, key=lambda score: methods.index(score.method))
+    return [jobs[entry].result() for entry in entries]
 
 
 def _tame(sums: Sums, settings: Settings) -> Sums:
