@@ -21,15 +21,13 @@ from jaxtyping import Array, Bool, Float
 from crucjax.core.stats import Stats, feature_norms
 from crucjax.jaxutil import loops
 from crucjax.jaxutil.arrays import diagonal, dot, eps, identity_like, matmul, matvec, ratio
-from crucjax.jaxutil.batching import one_at_a_time, sum_parts_if_huge
+from crucjax.jaxutil.batching import one_at_a_time
 from crucjax.jaxutil.pytrees import record
 from crucjax.linalg.lstsq import rank_cutoff
-from crucjax.linalg.packed import fold, unfold
-from crucjax.methods.mixed.posterior import times
+from crucjax.linalg.packed import unfold
+from crucjax.methods.mixed.scores import Scores
 from crucjax.methods.mixture.excess_error import Packed
 
-# Up to this many features, summing the curvature once, as d⁴ numbers, beats a pass per product.
-_LARGEST_SUMMED = 12
 # Conjugate gradients stop at this share of the first residual, or after this many products.
 _RESIDUAL, _MOST_PRODUCTS = 0.01, 30
 
@@ -115,36 +113,6 @@ def square_factor(wide: Float[Array, "d n"]) -> Float[Array, "d d"]:
     return jnp.where(diagonal(factor)[None] < 0, -factor, factor)
 
 
-@record
-class Scores:
-    """What the groups say about Σ."""
-
-    grams: Float[Array, "M d d"]  # the terms of P
-    moments: Float[Array, "M d"]
-    centers: Float[Array, "K d"]
-    memberships: Float[Array, "M K"]
-    jitter: Float[Array, ""]  # the squared step, in standard errors, that rounding can cause
-
-    def read(self, function: Callable[..., Any], *more: Array) -> Any:
-        """`function(grams, weighted, each, *more)`, which gives results by group, and sums.
-
-        `each` is the gradient of a group's log-likelihood in each center, and `weighted` that times
-        the memberships. Of very many groups they are never held at once.
-        """
-
-        def one_part(shared: tuple[Array, ...], groups: tuple[Array, ...]) -> Any:
-            (centers, *more), (grams, moments, memberships) = shared, groups
-            each = moments[..., None] - times(grams, centers.T)
-            return function(grams, each * memberships[:, None], each, *more)
-
-        groups = self.grams, self.moments, self.memberships
-        return sum_parts_if_huge(one_part, (self.centers, *more), groups)
-
-
-def _scatter(_: Array, weighted: Array, each: Array) -> tuple[None, Float[Array, "d d"]]:
-    return None, jnp.einsum("mik,mjk->ij", weighted, each, precision="highest")
-
-
 def move_factor(
     frame: Frame,
     form: Array,
@@ -152,19 +120,21 @@ def move_factor(
     scores: Scores,
     information: Array,
     precision: Array,
+    jitter: Array,
     newton: bool,
 ) -> tuple[Float[Array, "d d"], Float[Array, " d"]]:
     """The change of L, and of all centers with it. `information` is P.
 
-    `precision` is that of a shift of all centers: P, plus any ridge.
+    `precision` is that of a shift of all centers: P, plus any ridge. `jitter` is the squared
+    step, in standard errors, that rounding can cause.
 
     Only the plain step, without `newton`, has a derivative: that of the gradient, which is 0 at
     the solution and so is all that counts there.
     """
-    scatter = scores.read(_scatter)[1]
+    scatter = scores.scatter
     gradient = matmul(scatter - information, factor)
     factor, scores, information, scatter = lax.stop_gradient((factor, scores, information, scatter))
-    precision = lax.stop_gradient(precision)
+    precision, jitter = lax.stop_gradient((precision, jitter))
     kept = frame.varies[:, None] & frame.varies[None]
     below = jnp.where(kept, (3 * information + scatter) / 2, 0)
     gap = jnp.where(kept, scatter - information, 0)
@@ -180,9 +150,7 @@ def move_factor(
         return least(size) + (1 - least(size)) * seen
 
     # The share of its deviation that a group can see, on average by what it weighs in P.
-    flat = scores.grams.reshape(len(scores.grams), -1)
-    weights = matmul(flat, inverse.ravel())
-    typical = matmul(ratio(weights, weights.sum()), flat).reshape(factor.shape)
+    typical = scores.typical(information, inverse)
     seen, floor = matmul(factor.T, matmul(typical, factor)), least(jnp.abs(turns).max())
     axes, shares = (part[0] for part in spectrum(seen[None]))
     stretch = matmul(axes / (floor + (1 - floor) * jnp.clip(shares, 0, 1))[None], axes.T)
@@ -216,7 +184,7 @@ def move_factor(
     # Far from the solution the curvature misleads, and gives way to that of the plain step. So it
     # does where the gradient is mostly rounding, which would spin L about with no effect on Σ.
     length = jnp.abs((gradient * plain(gradient)).sum())
-    far = jnp.sqrt(jnp.maximum(length * frame.chance**2, ratio(scores.jitter, length)).clip(max=1))
+    far = jnp.sqrt(jnp.maximum(length * frame.chance**2, ratio(jitter, length)).clip(max=1))
     bend, follow = _curvature(scores, matmul(center_root, center_root.T), far)
 
     def widening(change: Array) -> Array:
@@ -238,24 +206,13 @@ def _curvature(
 
     The Hessian is that at fixed memberships. Its part that can turn it upward fades with `far`.
     """
-    grams, size = scores.grams, len(center_covariance)
-    kept = 1 - far / 2
+    size, kept = len(center_covariance), 1 - far / 2
     # One side is made dimensionless, as fourth powers of the units could overflow.
     scale = jnp.sqrt(diagonal(center_covariance))
     units = ratio(1, scale)
 
-    def terms(grams: Array, weighted: Array, each: Array, scale: Array, far: Array) -> Any:
-        weighted, each = (part * scale[None, :, None] for part in (weighted, each))
-        moments = (1 - far / 2) * matmul(weighted, each.mT)
-        moments -= (1 - far) / 2 * grams * jnp.outer(scale, scale)[None]
-        cross = matmul(grams.reshape(len(grams), -1).T, weighted.sum(-1)).reshape(size, -1)
-        if size > _LARGEST_SUMMED:
-            return moments, (cross, None)
-        # Both are symmetric, so their triangles leave a quarter to add up and to exchange.
-        return None, (cross, matmul(fold(moments).T, fold(grams)))
-
-    moments, (cross, summed) = scores.read(terms, scale, far)
-    if size <= _LARGEST_SUMMED:
+    each, (cross, summed) = scores.curvature_terms(scale, far)
+    if each is None:
         summed = unfold(unfold(summed, size).reshape(-1, size**2).T, size).reshape((size,) * 4)
 
     def follow(change: Array) -> Array:
@@ -263,9 +220,10 @@ def _curvature(
 
     def bend(change: Array) -> Array:
         scaled = change * units[None]
-        if size <= _LARGEST_SUMMED:
+        if each is None:
             fixed = (summed * scaled[None, :, :, None]).sum((1, 2))
         else:
+            grams, moments = each
             turned = jnp.einsum("mij,jk->mik", grams, scaled, precision="highest")
             fixed = jnp.einsum("mik,mkl->il", turned, moments, precision="highest")
         return (fixed + kept * matmul(follow(change), cross).reshape(size, size)) * units[None]

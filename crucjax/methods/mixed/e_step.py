@@ -12,7 +12,8 @@ from crucjax.jaxutil.arrays import dot, matmul
 from crucjax.jaxutil.batching import sum_parts_if_huge
 from crucjax.jaxutil.pytrees import record
 from crucjax.methods.mixed.basis import Basis
-from crucjax.methods.mixed.posterior import Belief, believe, expected_errors, posterior_means
+from crucjax.methods.mixed.posterior import Belief, believe, expected_errors, pool, posterior_means
+from crucjax.methods.mixed.scores import EachScore
 from crucjax.methods.mixed.sqrt_stats import Reduced
 
 
@@ -24,11 +25,16 @@ class Groups:
     memberships: Float[Array, "M K"]
     errors: Float[Array, " M"]  # the expected squared error
 
+    def scores(self, centers: Float[Array, "K d"], information: Array) -> EachScore:
+        """What the groups say about Σ at these centers."""
+        return EachScore(self.sums.gram, self.sums.moment, centers, self.memberships)
+
 
 @record
 class Tally:
     """What the M-step needs of all groups together."""
 
+    clusters: Stats  # the groups' sums, weighted by their memberships
     sizes: Float[Array, " K"]  # the weight of each cluster's groups that have rows
     log_likelihood: Float[Array, ""]
     magnitude: Float[Array, ""]  # of the terms of the log-likelihood, for its rounding
@@ -75,6 +81,7 @@ def _tally(
     reach = marginal.conditioning + jnp.abs(marginal.target).sum(1)
     size = reach * (1 + jnp.abs(belief.mean_residuals).sum(1)) + jnp.abs(marginal.constant)
     return Groups(sums, memberships.T, expected_errors(rows, belief)), Tally(
+        clusters=pool(rows, sums, memberships, basis),
         sizes=matmul(memberships, (rows.count != 0).astype(size.dtype)),
         log_likelihood=belief.log_likelihood,
         magnitude=jnp.where(rows.count != 0, size, 0).sum(),

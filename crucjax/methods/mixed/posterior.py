@@ -96,7 +96,7 @@ def believe(rows: Reduced, population: Population, variances: Float[Array, " M"]
     residuals = marginal.target[..., None] - times(marginal.root, shifts.T)
     residuals = lax.optimization_barrier(matmul(marginal.white.matrix, residuals))
     memberships, evidence = posterior(population.proportions, -(residuals**2).sum(1).T / 2)
-    cost = _noise_cost(population, variances, rows.count)
+    cost = noise_cost(population, variances, rows.count)
     log_likelihood = (evidence - marginal.constant / 2 - cost).sum()
     return Belief(marginal, residuals, memberships, variances, log_likelihood)
 
@@ -115,7 +115,7 @@ def posterior_means(rows: Reduced, population: Population, belief: Belief) -> Fl
     return rows.origin[None] + shifts + lax.stop_gradient(deviation(matvec(white.matrix, slip)))
 
 
-def _noise_cost(population: Population, variances: Array, count: Array) -> Float[Array, " M"]:
+def noise_cost(population: Population, variances: Array, count: Array) -> Float[Array, " M"]:
     """What its own noise variance costs a group, in the variational bound on its likelihood."""
     dispersion = population.noise_dispersion
     prior, narrowing = 2 * dispersion, 1 + dispersion * count  # 1/shape, and the shape's growth

@@ -21,17 +21,17 @@ from crucjax.jaxutil.arrays import dot, eps, matmul, matvec, ratio
 from crucjax.jaxutil.pytrees import join, record
 from crucjax.linalg.lstsq import least_squares
 from crucjax.linalg.partial_out import Columns, column_mask, joint_least_squares, keep_columns
+from crucjax.methods.mixed import in_blocks
 from crucjax.methods.mixed.basis import basis_for
 from crucjax.methods.mixed.covariance import (
     Covariance,
     Frame,
-    Scores,
     frame,
     move_factor,
     square_factor,
 )
-from crucjax.methods.mixed.e_step import outcome, tally
-from crucjax.methods.mixed.posterior import group_variances, pool, with_prior
+from crucjax.methods.mixed.e_step import Groups, outcome, tally
+from crucjax.methods.mixed.posterior import group_variances, with_prior
 from crucjax.methods.mixed.sqrt_stats import Reduced, reduce
 from crucjax.methods.mixture.criteria import Dimensions
 from crucjax.methods.mixture.excess_error import Packed, pack
@@ -68,6 +68,7 @@ class Problem:
 
     data: Packed
     rows: Reduced
+    blocks: in_blocks.Blocks | None
     gram: Float[Array, "d d"]  # of all rows
     frame: Frame
     null: Float[Array, "d d"]  # projects onto what no row can tell
@@ -82,7 +83,9 @@ def prepare(stats: Stats, common: Columns, penalties: Array | None = None) -> Pr
     varies = ~column_mask(common, stats.n_features) & rows.has_column.any(0)
     null, varying_null = least_squares(join(whole, keep_columns(whole, varies[None]))).null
     fixed = frame(stats, data, varies, varying_null)
-    return Problem(data, rows, whole.gram[0], fixed, null, *_noise_prior(rows))
+    return Problem(
+        data, rows, in_blocks.lay_out(data, rows), whole.gram[0], fixed, null, *_noise_prior(rows)
+    )
 
 
 def _noise_prior(rows: Reduced) -> tuple[Array, Array]:
@@ -196,19 +199,24 @@ def _step(
     data, rows, old = problem.data, problem.rows, state.population(problem, variant)
     frame, form, basis = problem.frame, variant.covariance, basis_for(rows, old)
     log_ratios = state.log_ratios(problem)
-    groups, whole = tally(rows, old, log_ratios, basis)
-    sums, errors = groups.sums, groups.errors
-    clusters = pool(rows, sums, groups.memberships.T, basis)
+    groups: Groups | in_blocks.Groups
+    if newton and problem.blocks is not None:
+        groups, whole = in_blocks.tally(problem.blocks, rows, old, log_ratios, basis)
+    else:
+        groups, whole = tally(rows, old, log_ratios, basis)
+    clusters, errors = whole.clusters, groups.errors
     information, alive = clusters.gram.sum(0), state.mixture.alive
     clusters = with_prior(clusters, data.penalties / old.noise_var, rows.origin, basis)
     shifts = joint_least_squares(clusters, data.common)
     precision = jnp.where(alive[:, None, None], clusters.gram, 0).sum(0)
 
-    rounding, penalty = eps(sums.dtype), data.penalty(old.centers)
+    rounding, penalty = eps(errors.dtype), data.penalty(old.centers)
     jitter = data.jitter / old.noise_var + (4 * rounding) ** 2 * whole.blur
-    scores = Scores(sums.gram, sums.moment, shifts.coef, groups.memberships, jitter)
+    scores = groups.scores(shifts.coef, information)
     before = matmul(basis.inverse, old.factor)
-    turned, follow = move_factor(frame, form, before, scores, information, precision, newton)
+    turned, follow = move_factor(
+        frame, form, before, scores, information, precision, jitter, newton
+    )
     factor = frame.restrict(form, old.factor + matmul(basis.matrix, turned))
 
     noise_var = _noise_var(problem, old, errors, penalty)
