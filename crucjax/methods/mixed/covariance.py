@@ -7,7 +7,7 @@ beside the noise. So a variance that belongs at 0 gets there geometrically, wher
 
 That step is Newton's only if the groups are alike. A large group far from the center makes it
 overshoot for ever in some directions, and crawl in others. So it serves as the preconditioner of
-conjugate gradients on the true curvature, in which the centers follow L.
+conjugate gradients on the true curvature, in which the centers and the noise follow L.
 """
 
 import enum
@@ -113,6 +113,16 @@ def square_factor(wide: Float[Array, "d n"]) -> Float[Array, "d d"]:
     return jnp.where(diagonal(factor)[None] < 0, -factor, factor)
 
 
+@record
+class Noise:
+    """What the step of L needs to know of the noise."""
+
+    slope: Float[Array, ""]  # of the log-likelihood, in log σ²
+    count: Float[Array, ""]  # of all rows
+    follows: Bool[Array, ""]  # whether σ² is one parameter, and free to move with L
+    jitter: Float[Array, ""]  # the squared step, in standard errors, that rounding can cause
+
+
 def move_factor(
     frame: Frame,
     form: Array,
@@ -120,13 +130,12 @@ def move_factor(
     scores: Scores,
     information: Array,
     precision: Array,
-    jitter: Array,
+    noise: Noise,
     newton: bool,
-) -> tuple[Float[Array, "d d"], Float[Array, " d"]]:
-    """The change of L, and of all centers with it. `information` is P.
+) -> tuple[Float[Array, "d d"], Float[Array, " d"], Float[Array, ""]]:
+    """The change of L; and with it that of all centers, and that of log σ² beyond EM's.
 
-    `precision` is that of a shift of all centers: P, plus any ridge. `jitter` is the squared
-    step, in standard errors, that rounding can cause.
+    `information` is P, and `precision` is that of a shift of all centers: P, plus any ridge.
 
     Only the plain step, without `newton`, has a derivative: that of the gradient, which is 0 at
     the solution and so is all that counts there.
@@ -134,7 +143,7 @@ def move_factor(
     scatter = scores.scatter
     gradient = matmul(scatter - information, factor)
     factor, scores, information, scatter = lax.stop_gradient((factor, scores, information, scatter))
-    precision, jitter = lax.stop_gradient((precision, jitter))
+    precision, noise = lax.stop_gradient((precision, noise))
     kept = frame.varies[:, None] & frame.varies[None]
     below = jnp.where(kept, (3 * information + scatter) / 2, 0)
     gap = jnp.where(kept, scatter - information, 0)
@@ -170,7 +179,7 @@ def move_factor(
         )
 
     if not newton:
-        return plain(gradient), jnp.zeros_like(gaps)
+        return plain(gradient), jnp.zeros_like(gaps), jnp.zeros_like(growth)
 
     # The curvature has a term P − Q. At a maximum that has no negative part; elsewhere its size
     # stands in for it, so that a variance that should grow from near 0 is not drawn to 0.
@@ -184,19 +193,27 @@ def move_factor(
     # Far from the solution the curvature misleads, and gives way to that of the plain step. So it
     # does where the gradient is mostly rounding, which would spin L about with no effect on Σ.
     length = jnp.abs((gradient * plain(gradient)).sum())
-    far = jnp.sqrt(jnp.maximum(length * frame.chance**2, ratio(jitter, length)).clip(max=1))
+    far = jnp.sqrt(jnp.maximum(length * frame.chance**2, ratio(noise.jitter, length)).clip(max=1))
     bend, follow = _curvature(scores, matmul(center_root, center_root.T), far)
 
     def widening(change: Array) -> Array:
         half = matmul(change, factor.T)
         return half + half.T
 
+    # In short groups σ² and Σ can stand in for each other, and steps of each alone would crawl.
+    # To scale both at once has a simple curvature, so that direction is solved for, as in lme4.
+    share, bent = jnp.where(noise.follows, 1 - far, 0), noise.count / 2
+    pull, slope = share * matmul(information, factor), noise.slope + (gradient * factor).sum() / 2
+
     def curvature(change: Array) -> Array:
         half = bend(widening(change))
-        return matmul(half + half.T, factor) + (1 - far) * matmul(slack, change)
+        at_one_scale = matmul(half + half.T, factor) + (1 - far) * matmul(slack, change)
+        return at_one_scale - pull * (pull * change).sum() / bent
 
-    change = _conjugate_gradients(curvature, plain, far, gradient)
-    return change, follow(widening(change))
+    change = _conjugate_gradients(curvature, plain, far, gradient - pull * slope / bent)
+    scaling = share * jnp.clip((slope - (pull * change).sum()) / bent, -1, 1)
+    beyond = scaling - share * jnp.clip(noise.slope / bent, -1, 1)
+    return change + scaling / 2 * factor, follow(widening(change)), beyond
 
 
 def _curvature(

@@ -5,6 +5,8 @@ operation is a vector one. Where few digits are at stake, their deviations are i
 sums themselves, at a fraction of the cost of whitening their rows. Elsewhere `e_step` takes over.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -22,38 +24,35 @@ from crucjax.methods.mixed import e_step
 from crucjax.methods.mixed.basis import Basis
 from crucjax.methods.mixed.e_step import Tally
 from crucjax.methods.mixed.posterior import noise_cost
-from crucjax.methods.mixed.sqrt_stats import Reduced
+from crucjax.methods.mixed.sqrt_stats import Reduced, is_many_small
 from crucjax.methods.mixture.excess_error import Packed
 from crucjax.methods.mixture.state import posterior
 
-# With fewer groups, compiling this takes longer than it saves.
-_FEWEST_GROUPS, _MOST_FEATURES = 2**14, 10
-import os
 
-_BLOCK_NUMBERS = int(os.environ.get("BN", 20_000))
+# The numbers in a block's sums.
+_BLOCK_NUMBERS = 20_000
 
 
 @record
 class Blocks:
-    """Each group's sums, as a column: the upper triangle of XᵀX, Xᵀr and rᵀr, about the origin."""
+    """Each group's sums as a column: the upper triangle of XᵀX, Xᵀr and rᵀr, about the origin."""
 
-    sums: Float[Array, "blocks sums B"]
-    sizes: Float[Array, "blocks 3 B"]  # the count, the rank, and 1 if there are rows
+    table: Float[Array, "more M"]  # `Packed.table`, which begins with them
+    remainder: Float[Array, " M"]  # what that lacks of rᵀr
+    sizes: Float[Array, "3 M"]  # the count, the rank, and 1 if there are rows
     norms: Float[Array, " d"]  # the largest that each feature has in any group
     misfit: Float[Array, ""]  # the largest rᵀr for a row
 
 
-def lay_out(data: Packed, rows: Reduced) -> Blocks | None:
+def lay_out(stats: Stats, data: Packed, rows: Reduced) -> Blocks | None:
     """The blocks, if they pay."""
-    n_groups, size = rows.target.shape
-    if n_groups < _FEWEST_GROUPS or size > _MOST_FEATURES or n_shards(rows.target) > 1:
+    if not is_many_small(stats) or n_shards(stats) > 1:
         return None
     data, rows = lax.stop_gradient((data, rows))
-    places, energy = _places(size), rows.rss + _total((rows.target**2).T)
-    sums = jnp.concatenate([data.table[: places.max()], energy[None]])
+    energy = rows.rss + _total((rows.target**2).T)
+    norms = jnp.sqrt(data.table[_places(stats.n_features).diagonal()[:-1]].max(1))
     sizes = jnp.stack([rows.count, rows.rank, data.present.astype(energy.dtype)])
-    norms = jnp.sqrt(sums[places.diagonal()[:-1]].max(1))
-    return Blocks(_cut(sums, size), _cut(sizes, size), norms, ratio(energy, rows.count).max())
+    return Blocks(data.table, energy - data.offsets, sizes, norms, ratio(energy, rows.count).max())
 
 
 def _places(size: int) -> np.ndarray:
@@ -64,12 +63,16 @@ def _places(size: int) -> np.ndarray:
     return places
 
 
-def _cut(table: Float[Array, "n M"], size: int) -> Float[Array, "blocks n B"]:
+def _width(size: int) -> int:
+    """The groups in a block. At a power of two, its rows would compete for places in the cache."""
+    return _BLOCK_NUMBERS // (size + 1) ** 2 // 16 * 16 + 8
+
+
+def _cut(table: Float[Array, "M n"], size: int) -> Float[Array, "blocks n*B"]:
     """Blocks, filled up with empty groups."""
-    # At a power of two, the rows of a block would compete for the same lines of the cache.
-    width = _BLOCK_NUMBERS // (size + 1) ** 2 // 16 * 16 + 8
-    table = jnp.pad(table, ((0, 0), (0, -table.shape[1] % width)))
-    return table.reshape(len(table), -1, width).swapaxes(0, 1)
+    width = _width(size)
+    table = jnp.pad(table, ((0, -len(table) % width), (0, 0)))
+    return table.reshape(-1, width, table.shape[1]).mT.reshape(len(table) // width, -1)
 
 
 def _total(terms: Array) -> Array:
@@ -79,10 +82,10 @@ def _total(terms: Array) -> Array:
 
 @record
 class Groups:
-    """What the M-step needs of each group, in blocks."""
+    """What the M-step needs of each group. Blocks are flat, or XLA would copy to reorder them."""
 
-    sums: Float[Array, "blocks sums B"]  # of generalized least squares, in the basis
-    memberships: Float[Array, "blocks K B"]
+    sums: Float[Array, "blocks sums*B"]  # of generalized least squares, in the basis
+    memberships: Float[Array, "blocks K*B"]
     errors: Float[Array, " M"]
 
     def scores(self, centers: Float[Array, "K d"], information: Array) -> "Scores":
@@ -95,7 +98,7 @@ class Groups:
         def add_block(
             sums: tuple[Array, ...], block: tuple[Array, Array]
         ) -> tuple[tuple[Array, ...], None]:
-            table, memberships = block
+            table, memberships = (part.reshape(-1, _width(size)) for part in block)
             each = matmul(slopes.reshape(-1, len(table)), table).reshape(len(centers), size, -1)
             weighted, grams = each * memberships[:, None], table[: len(i)]
             squares = _total(weighted[:, :, None] * each[:, None]).reshape(size * size, -1)[
@@ -162,7 +165,7 @@ def tally(
         groups, whole = e_step.tally(rows, population, log_ratios, basis)
         sums = groups.sums
         table = jnp.concatenate([fold(sums.gram), sums.moment, sums.energy[:, None]], axis=1)
-        return Groups(_cut(table.T, size), _cut(groups.memberships.T, size), groups.errors), whole
+        return Groups(_cut(table, size), _cut(groups.memberships, size), groups.errors), whole
 
     def by_elimination() -> tuple[Groups, Tally]:
         return _by_elimination(blocks, rows, population, log_ratios, conditioning)
@@ -185,30 +188,38 @@ def _by_elimination(
     pinned = jnp.pad(pinned, ((0, 0), (0, size + 1)))
     terms = jnp.concatenate([pinned, squares, deviations.reshape(size * n_clusters, -1)])
 
-    def add_block(
-        sums: tuple[Array, ...], block: tuple[Array, ...]
-    ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-        table, sizes, log_ratios = block
-        variances = noise_var * jnp.exp(log_ratios)
-        table, determinant = _integrate(table * (1 / variances), factor, places)
+    n_groups, width = len(log_ratios), _width(size)
+
+    # The last block overlaps the one before, and the groups that it repeats count as empty.
+    def add_block(sums: tuple[Array, ...], first: Array) -> tuple[tuple[Array, ...], Any]:
+        start = jnp.minimum(first, n_groups - width)
+        new = start + jnp.arange(width, dtype=start.dtype) >= first
+        table, remainder, sizes, log_ratio = (
+            lax.dynamic_slice_in_dim(part, start, width, part.ndim - 1)
+            for part in (blocks.table, blocks.remainder, blocks.sizes, log_ratios)
+        )
+        variances = noise_var * jnp.exp(log_ratio)
+        table, determinant = _integrate(table, factor, variances, places)
+        table += jnp.where(np.arange(len(table))[:, None] == places.max(), remainder[None], 0)
+        table *= jnp.where(new, 1 / variances, 0)[None]
+
         found = matmul(terms, table)
         squares = found[1 : 1 + n_clusters]
         deviations = found[1 + n_clusters :].reshape(size, n_clusters, -1)
         memberships, evidence = posterior(population.proportions, -squares / 2)
-        errors = variances[0] * (found[0] + _total(memberships * (squares - _total(deviations**2))))
-        constant = jnp.log(determinant) + sizes[0] * (
-            log_ratios[0] + jnp.log(2 * jnp.pi * noise_var)
-        )
-        weights = memberships.T
-        more = matmul(table, weights), matmul(sizes, weights), (evidence - constant / 2).sum()
-        return add(sums, more), (table, memberships, errors)
+        errors = variances * (found[0] + _total(memberships * (squares - _total(deviations**2))))
+        constant = jnp.log(determinant) + sizes[0] * (log_ratio + log_variance)
+        weights = jnp.where(new[None], memberships, 0).T
+        log_likelihood = jnp.where(new, evidence - constant / 2, 0).sum()
+        more = matmul(table, weights), matmul(sizes, weights), log_likelihood
+        return add(sums, more), (table.ravel(), memberships.ravel(), errors)
 
     shapes = (places.max() + 1, n_clusters), (3, n_clusters), ()
     nothing = tuple(jnp.zeros(shape, factor.dtype) for shape in shapes)
-    given = blocks.sums, blocks.sizes, _cut(log_ratios[None], size)
-    (pooled, sizes, log_likelihood), (table, memberships, errors) = loops.scan(
-        add_block, nothing, given
-    )
+    firsts, log_variance = np.arange(0, n_groups, width, np.int32), jnp.log(2 * jnp.pi * noise_var)
+    sums, (table, memberships, errors) = loops.scan(add_block, nothing, firsts)
+    pooled, sizes, log_likelihood = sums
+    errors = jnp.concatenate([errors[:-1].ravel(), errors[-1, -n_groups % width :]])
 
     cost = loops.cond(
         population.noise_dispersion > 0,
@@ -220,32 +231,30 @@ def _by_elimination(
         clusters=Stats(unfold(pooled, size), pooled[:, -size - 1 : -1], pooled[:, -1], sizes[1]),
         sizes=sizes[2],
         log_likelihood=log_likelihood - cost,
-        magnitude=n_rows * (conditioning + jnp.abs(jnp.log(2 * jnp.pi * noise_var))),
+        magnitude=n_rows * (conditioning + jnp.abs(log_variance)),
         blur=sizes[1].sum() * conditioning**2,
     )
-    return Groups(table, memberships, errors.ravel()[: len(log_ratios)]), whole
+    return Groups(table, memberships, errors), whole
 
 
 def _integrate(
-    sums: Float[Array, "sums B"], factor: Array, places: np.ndarray
+    sums: Float[Array, "sums B"], factor: Array, variances: Array, places: np.ndarray
 ) -> tuple[Float[Array, "sums B"], Float[Array, " B"]]:
-    """The sums of generalized least squares, and the determinant of `I + X·Σ·Xᵀ`.
+    """The sums weighted by the inverse of `I + X·Σ·Xᵀ/σ²`, and the determinant of that matrix.
 
-    Each column of L adds a term of rank one to that matrix, and so takes one from its inverse.
+    Each column of L adds a term of rank one to it, and so takes one from its inverse.
     """
 
-    def along(table: Array, column: Array) -> tuple[Array, Array, Array]:
-        image = _total(table[:-1] * column[:, None, None])
-        pivot = 1 + _total(image[:-1] * column[:, None])
-        return image, image / pivot[None], pivot
+    def take_term(carry: tuple[Array, Array], column: Array) -> tuple[tuple[Array, Array], None]:
+        table, determinant = carry
+        # XLA stores a matrix product, where it would work out a sum again for each of its uses.
+        image = matmul(column, table.reshape(len(column), -1)).reshape(table.shape[1:])
+        share = 1 / (variances + _total(image[:-1] * column[:-1, None]))
+        return (
+            table - image[:, None] * (image * share[None])[None],
+            determinant * share * variances,
+        ), None
 
-    # A turn prepares the term for the next one, so that the table can be updated in place.
-    def take_term(carry: tuple[Array, ...], column: Array) -> tuple[tuple[Array, ...], None]:
-        table, determinant, image, scaled, pivot = carry
-        table -= image[:, None] * scaled[None]
-        return (table, determinant * pivot, *along(table, column)), None
-
-    table = sums[places]
-    start = table, jnp.ones_like(sums[0]), *along(table, factor[:, 0])
-    table, determinant, *_ = loops.scan(take_term, start, jnp.roll(factor.T, -1, 0))[0]
-    return table.reshape(places.size, -1)[np.unique(places, return_index=True)[1]], determinant
+    start = sums[places], jnp.ones_like(variances)
+    table, determinant = loops.scan(take_term, start, jnp.pad(factor.T, ((0, 0), (0, 1))))[0]
+    return table.reshape(places.size, -1)[np.unique(places, return_index=True)[1]], 1 / determinant

@@ -27,7 +27,7 @@ class Scores(Protocol):
         """The mean of the terms of P, each weighted by its inner product with `inverse`."""
 
     def curvature_terms(self, scale: Array, far: Array) -> tuple[Any, tuple[Array, Any]]:
-        """Each group's term G of P and its moments, `(1 − far/2)·Q_m − (1 − far)/2·G`; and two sums.
+        """Each group's term G of P and its moments, `(1 − far/2)·Q_m − (1 − far)/2·G`; two sums.
 
         One is of G times the group's score. The other is of the moments' upper triangle times that
         of G, and either it or the groups' own terms are None. Scores and moments are scaled.

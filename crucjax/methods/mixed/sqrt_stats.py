@@ -1,6 +1,7 @@
 """Each group as d equivalent rows: the square root of its statistics."""
 
 import functools
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
@@ -8,10 +9,13 @@ from jaxtyping import Array, Bool, Float
 
 from crucjax.core.stats import Stats, feature_norms
 from crucjax.jaxutil.arrays import diagonal, dot, eps
-from crucjax.jaxutil.batching import in_parts_if_huge
+from crucjax.jaxutil.batching import in_parts_if_huge, shortcut
 from crucjax.jaxutil.pytrees import record
+from crucjax.linalg.cholesky import triangular_root
 from crucjax.linalg.partial_out import rounding_scale, subtract
-from crucjax.linalg.square_root import square_root
+from crucjax.linalg.square_root import SquareRoot, square_root
+
+_FEWEST_GROUPS, _MOST_FEATURES = 2**14, 10
 
 
 @record
@@ -36,12 +40,18 @@ class Reduced:
         return jnp.where(self.count <= self.rank, 0, self.count - self.rank)
 
 
+def is_many_small(stats: Stats) -> bool:
+    """Whether kernels for many groups with few features save more than they take to compile."""
+    return stats.n_groups >= _FEWEST_GROUPS and stats.n_features <= _MOST_FEATURES
+
+
 def reduce(stats: Stats, origin: Float[Array, " d"]) -> Reduced:
     """Reduce the rows of `y − X·origin`."""
     squares = lax.stop_gradient(diagonal(stats.gram))
     has_column = squares != 0
     norms = jnp.where(has_column, jnp.sqrt(squares), feature_norms(stats)[None])
-    reduce_part = functools.partial(_reduce, origin, has_column.any(0, keepdims=True))
+    root_of = shortcut(triangular_root, square_root) if is_many_small(stats) else square_root
+    reduce_part = functools.partial(_reduce, root_of, origin, has_column.any(0, keepdims=True))
     root, target, rss, rank, rounding = in_parts_if_huge(reduce_part, stats, norms)
     # An error that rounding could have caused is none. But if the groups' errors together stand
     # out from it, to drop the small ones would bias the noise.
@@ -61,9 +71,11 @@ def factor_of(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
     return jnp.where(squares[:, None] == 0, 0, root.T)
 
 
-def _reduce(origin: Array, used: Array, stats: Stats, norms: Array) -> tuple[Array, ...]:
+def _reduce(
+    root_of: Callable[..., SquareRoot], origin: Array, used: Array, stats: Stats, norms: Array
+) -> tuple[Array, ...]:
     shifted = subtract(stats, origin)
-    found = square_root(stats.gram, shifted.moment[..., None], norms)
+    found = root_of(stats.gram, shifted.moment[..., None], norms)
     # Even a row of negligible weight would pin down what no true row does.
     root = jnp.where((used & (stats.count != 0)[:, None])[:, None], found.root, 0)
     target, size = found.targets[..., 0], rounding_scale(stats, origin) + found.sizes[:, 0]

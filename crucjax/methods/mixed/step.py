@@ -1,7 +1,7 @@
 """The maximum-likelihood iteration for clusters whose members vary.
 
-The centers move by generalized least squares, Σ as `covariance` describes, and the noise as in EM.
-All three read one E-step. SQUAREM speeds up the rest.
+The centers move by generalized least squares, Σ as `covariance` describes, and the noise as in EM,
+or further, with Σ. All three read one E-step. SQUAREM speeds up the rest.
 """
 
 import dataclasses
@@ -26,6 +26,7 @@ from crucjax.methods.mixed.basis import basis_for
 from crucjax.methods.mixed.covariance import (
     Covariance,
     Frame,
+    Noise,
     frame,
     move_factor,
     square_factor,
@@ -84,7 +85,13 @@ def prepare(stats: Stats, common: Columns, penalties: Array | None = None) -> Pr
     null, varying_null = least_squares(join(whole, keep_columns(whole, varies[None]))).null
     fixed = frame(stats, data, varies, varying_null)
     return Problem(
-        data, rows, in_blocks.lay_out(data, rows), whole.gram[0], fixed, null, *_noise_prior(rows)
+        data,
+        rows,
+        in_blocks.lay_out(stats, data, rows),
+        whole.gram[0],
+        fixed,
+        null,
+        *_noise_prior(rows),
     )
 
 
@@ -213,13 +220,15 @@ def _step(
     rounding, penalty = eps(errors.dtype), data.penalty(old.centers)
     jitter = data.jitter / old.noise_var + (4 * rounding) ** 2 * whole.blur
     scores = groups.scores(shifts.coef, information)
+    slope = ((errors.sum() + penalty) / old.noise_var - data.count) / 2
+    noise = Noise(slope, data.count, _noise_follows(problem, old), jitter)
     before = matmul(basis.inverse, old.factor)
-    turned, follow = move_factor(
-        frame, form, before, scores, information, precision, jitter, newton
+    turned, follow, beyond = move_factor(
+        frame, form, before, scores, information, precision, noise, newton
     )
     factor = frame.restrict(form, old.factor + matmul(basis.matrix, turned))
 
-    noise_var = _noise_var(problem, old, errors, penalty)
+    noise_var = _noise_var(problem, old, errors, penalty) * jnp.exp(beyond)
     variances = group_variances(dataclasses.replace(old, noise_var=noise_var), errors, rows.count)
 
     centers = basis.coefficients(shifts.coef + jnp.where(alive[:, None], follow[None], 0))
@@ -227,9 +236,9 @@ def _step(
         frame.varies[None], matmul(centers, frame.span), centers
     )
     sizes = jnp.where(data.present.any(), whole.sizes, jnp.abs(old.proportions))
-    noise = jnp.sqrt(noise_var * data.count / data.spread)
+    scaled_noise = jnp.sqrt(noise_var * data.count / data.spread)
     following = State(
-        Mixture(centers * data.units[None], sizes / sizes.sum(), noise),
+        Mixture(centers * data.units[None], sizes / sizes.sum(), scaled_noise),
         factor * data.units[:, None],
         jnp.log(variances / noise_var) * frame.chance / 2,
     )
@@ -245,6 +254,13 @@ def _step(
     objective = penalty / (2 * old.noise_var) - whole.log_likelihood
     point = Point(following, objective, 2 * rounding * whole.magnitude, shifts.status)
     return point, change
+
+
+def _noise_follows(problem: Problem, old: Population) -> Bool[Array, ""]:
+    """Whether σ² is shared, well above its floor, and pinned down by rows that Σ cannot fit."""
+    data = problem.data
+    above = problem.own_noise_var * data.count > 100 * data.floor
+    return (old.noise_dispersion == 0) & above & (10 * problem.rows.freedom.sum() > data.count)
 
 
 def _noise_var(problem: Problem, old: Population, errors: Array, penalty: Array) -> Array:

@@ -1,6 +1,7 @@
 """Statistics laid out so that scoring centers, and pooling groups, are one matmul each."""
 
 import dataclasses
+import functools
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,9 +10,10 @@ from jaxtyping import Array, Bool, Float
 
 from crucjax.core.stats import Stats, feature_norms, total
 from crucjax.jaxutil import loops
-from crucjax.jaxutil.arrays import diagonal, dot, eps, matmul, matvec
-from crucjax.jaxutil.batching import in_parts_if_huge
+from crucjax.jaxutil.arrays import diagonal, dot, eps, identity_like, matmul, matvec
+from crucjax.jaxutil.batching import flat_batch, map_blocks
 from crucjax.jaxutil.pytrees import join, record
+from crucjax.linalg.gauss_jordan import block_size
 from crucjax.linalg.lstsq import least_squares, nearly_least_squares
 from crucjax.linalg.packed import fold, unfold
 from crucjax.linalg.partial_out import (
@@ -161,14 +163,15 @@ def _with_ridge(stats: Stats, penalties: Float[Array, " d"]) -> Stats:
 def _own_fits(gram: Array, moment: Array, penalties: Array) -> tuple[Array, Float[Array, " M"]]:
     """Each group's fit with the ridge, which makes a better seed, and its gain without it."""
 
-    def fit_block(gram: Array, moment: Array) -> tuple[Array, Array]:
+    def fit_block(gram: Array, moment: Array, penalties: Array) -> tuple[Array, Array]:
         # As turns of a loop, the two fits compile once, and with no ridge the second is skipped.
         def fit(turn: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-            ridge = jnp.diag(jnp.where(turn == 0, 0, penalties))
-            coef, gains = nearly_least_squares(gram + ridge[None], moment)
+            ridge = jnp.where(turn == 0, 0, penalties)[:, None] * identity_like(gram)
+            coef, gains = nearly_least_squares(gram + ridge, moment)
             return coef, jnp.where(turn == 0, gains, found[1])
 
         blank = jnp.zeros_like(moment), jnp.zeros_like(moment[:, 0])
         return loops.fori_loop(0, jnp.where(penalties.any(), 2, 1), fit, blank)
 
-    return in_parts_if_huge(fit_block, gram, moment)
+    in_blocks = flat_batch(functools.partial(map_blocks, fit_block, block_size(len(penalties))))
+    return in_blocks(gram, moment, jnp.broadcast_to(penalties, moment.shape))
