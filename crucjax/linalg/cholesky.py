@@ -5,7 +5,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from crucjax.jaxutil import loops
-from crucjax.jaxutil.batching import flat_batch, map_blocks, when
+from crucjax.jaxutil.batching import flat_batch, in_cache, when
 from crucjax.linalg.lstsq import rank_cutoff
 from crucjax.linalg.square_root import SquareRoot, square_root
 
@@ -19,7 +19,7 @@ def triangular_root(
     """Cholesky's factor; but a block with a system that may be singular goes to `square_root`."""
     size = gram.shape[-1]
     width = _BLOCK_NUMBERS // (size * (2 * size + cross.shape[-1])) // 16 * 16 + 8
-    return map_blocks(_root_of_block, width, gram, cross, norms)
+    return in_cache(_root_of_block, width, gram, cross, norms)
 
 
 def _root_of_block(gram: Array, cross: Array, norms: Array) -> SquareRoot:

@@ -28,7 +28,6 @@ from crucjax.methods.mixed.sqrt_stats import Reduced, is_many_small
 from crucjax.methods.mixture.excess_error import Packed
 from crucjax.methods.mixture.state import posterior
 
-
 # The numbers in a block's sums.
 _BLOCK_NUMBERS = 20_000
 

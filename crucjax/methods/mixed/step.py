@@ -18,6 +18,7 @@ from crucjax.iterate import squarem
 from crucjax.iterate.fixed_point import Run, Stopping
 from crucjax.iterate.squarem import Point
 from crucjax.jaxutil.arrays import dot, eps, matmul, matvec, ratio
+from crucjax.jaxutil.platforms import by_platform
 from crucjax.jaxutil.pytrees import join, record
 from crucjax.linalg.lstsq import least_squares
 from crucjax.linalg.partial_out import Columns, column_mask, joint_least_squares, keep_columns
@@ -192,6 +193,9 @@ def descend(
 ) -> Run[Point[State]]:
     """Accelerated steps from `run`. The objective is minus the penalized log-likelihood."""
     step = functools.partial(_step, problem, variant, newton=True)
+    if problem.blocks is not None:
+        plain = dataclasses.replace(problem, blocks=None)
+        step = by_platform(step, functools.partial(_step, plain, variant, newton=True))
     return squarem.descend(step, run, stop, may_overshoot=True)
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from crucjax.core.stats import Stats, feature_norms, total
 from crucjax.jaxutil import loops
 from crucjax.jaxutil.arrays import diagonal, dot, eps, identity_like, matmul, matvec
-from crucjax.jaxutil.batching import flat_batch, map_blocks
+from crucjax.jaxutil.batching import flat_batch, in_cache
 from crucjax.jaxutil.pytrees import join, record
 from crucjax.linalg.gauss_jordan import block_size
 from crucjax.linalg.lstsq import least_squares, nearly_least_squares
@@ -173,5 +173,5 @@ def _own_fits(gram: Array, moment: Array, penalties: Array) -> tuple[Array, Floa
         blank = jnp.zeros_like(moment), jnp.zeros_like(moment[:, 0])
         return loops.fori_loop(0, jnp.where(penalties.any(), 2, 1), fit, blank)
 
-    in_blocks = flat_batch(functools.partial(map_blocks, fit_block, block_size(len(penalties))))
+    in_blocks = flat_batch(functools.partial(in_cache, fit_block, block_size(len(penalties))))
     return in_blocks(gram, moment, jnp.broadcast_to(penalties, moment.shape))

@@ -180,3 +180,11 @@ def test_groups_with_no_noise_do_not_drag_the_common_variance_to_zero():
 def test_a_wrong_option_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         cj.mixed(KEY, cases.clustered().stats(), K, **options)
+
+
+@pytest.mark.exhaustive
+def test_noise_and_spread_that_stand_in_for_each_other_settle_in_few_steps():
+    """With one row to spare in a group, EM's step of the noise gains a quarter of what is left."""
+    rows = dense.varying(n_clusters=1, shape=(2000, 4, 3), spread=0.2)[0]
+    fit = cj.mixed(KEY, rows.stats(), 1)
+    assert fit.status == 0 and fit.n_steps <= 9
