@@ -1,4 +1,4 @@
-"""The peers that are other people's packages: cvxpy, and R's flexmix and lme4."""
+"""The peers that are other people's packages: cvxpy, mixedlm-rs, and R's flexmix and lme4."""
 
 import tempfile
 from pathlib import Path
@@ -61,6 +61,14 @@ def flexmix_starts(x: Floats, y: Floats, n_clusters: int, n_starts: int) -> Self
 def lme4(x: Floats, y: Floats, groups: Indices) -> SelfTimed:
     """Random slopes by maximum likelihood. The first column of `x` must be the intercept."""
     return _r("lme4", x[:, 1:], y, groups)
+
+
+def mixedlm_rs(x: Floats, y: Floats, groups: Indices) -> tuple[Floats, float]:
+    """Random slopes by maximum likelihood: each group's coefficients, and the log-likelihood."""
+    from mixedlm_rs import MixedLM
+
+    result = MixedLM(y, x, groups, exog_re=x).fit(reml=False)
+    return np.asarray(result.fe_params) + result.random_effects_array, float(result.llf)
 
 
 def cvxpy_svt(x: Floats, y: Floats, *, tol: float) -> Floats:

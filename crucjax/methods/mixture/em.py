@@ -19,7 +19,7 @@ from crucjax.jaxutil.pytrees import record
 from crucjax.linalg.partial_out import joint_least_squares
 from crucjax.methods.mixture.criteria import criteria
 from crucjax.methods.mixture.excess_error import Packed, pack
-from crucjax.methods.mixture.restarts import Descent, Plan, make_plan, search
+from crucjax.methods.mixture.restarts import SEARCH_TOL, Descent, Plan, make_plan, search
 from crucjax.methods.mixture.state import (
     ClusteredFit,
     Mixture,
@@ -114,7 +114,7 @@ def run_em(stats: Stats, plan: Plan) -> EMFit:
     status = run.status(plan.stop)
     state = fixed_point(_update, data, run.state.state, status == 0, plan.stop)
 
-    responsibilities, objective = _expect(data, state)
+    responsibilities, objective = _expect(data, state, data.excess(state.centers(data)))
     labels = responsibilities.argmax(0).astype(jnp.int32)
     constant = data.count / 2 * jnp.log(2 * jnp.pi * data.spread / data.count)
     penalty = data.penalty(state.centers(data)) / (2 * state.noise_var(data))
@@ -137,25 +137,40 @@ def run_em(stats: Stats, plan: Plan) -> EMFit:
     )
 
 
-def _expect(data: Packed, state: Mixture) -> tuple[Float[Array, "K M"], Float[Array, ""]]:
+def _expect(
+    data: Packed, state: Mixture, excess: Float[Array, "K M"]
+) -> tuple[Float[Array, "K M"], Float[Array, ""]]:
     """The responsibilities, and minus the penalized log-likelihood up to a constant."""
     noise_var = state.noise_var(data)
-    scores = -data.excess(state.centers(data)) / (2 * noise_var)
+    scores = -excess / (2 * noise_var)
     responsibilities, evidence = posterior(state.proportions, scores)
     normalizer = data.count / 2 * jnp.log(noise_var * data.count / data.spread)
     error = data.rss + data.penalty(state.centers(data))
     return responsibilities, normalizer + error / (2 * noise_var) - evidence.sum()
 
 
-def _step(data: Packed, state: Mixture) -> tuple[Point[Mixture], Array]:
-    responsibilities, objective = _expect(data, state)
-    pooled = data.pool(responsibilities)
+def _step(
+    data: Packed, state: Mixture, roughly: Array | None = None
+) -> tuple[Point[Mixture], Array]:
+    centers, noise_var = state.centers(data), state.noise_var(data)
+    rounding = objective_rounding(data, state)
+    if roughly is None or data.copies is None:
+        responsibilities, objective = _expect(data, state, data.excess(centers))
+        pooled = data.pool(responsibilities)
+    else:
+        scored, error = data.rough_excess(centers, jnp.where(roughly, noise_var, 0))
+        responsibilities, objective = _expect(data, state, scored)
+        pooled = data.pool(responsibilities)
+        # The pooled sums are exact, and take the first order of that error out of the objective.
+        exact = dot(data.terms(centers), pooled).sum() - data.penalty(centers)
+        objective += (exact - (responsibilities * scored).sum()) / (2 * noise_var)
+        rounding += data.n_present * (error / noise_var) ** 2 / 8
     clusters = data.unpack(pooled)
     solution = joint_least_squares(clusters, data.common)
     excess = dot(data.terms(solution.coef), pooled).sum()
     following = mixture(data, solution.coef, group_shares(data, responsibilities), excess)
-    point = Point(following, objective, objective_rounding(data, state), solution.status)
-    return point, data.change(clusters, state.centers(data), solution)
+    point = Point(following, objective, rounding, solution.status)
+    return point, data.change(clusters, centers, solution)
 
 
 def _update(data: Packed, state: Mixture) -> Mixture:
@@ -164,4 +179,6 @@ def _update(data: Packed, state: Mixture) -> Mixture:
 
 def descend_em(data: Packed, run: Descent, stop: Stopping, rival: Array) -> Descent:
     """Accelerated EM steps from `run`."""
-    return squarem.descend(functools.partial(_step, data), run, stop, rival)
+    return squarem.descend(
+        functools.partial(_step, data, roughly=stop.tol >= SEARCH_TOL), run, stop, rival
+    )

@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float
 
 from crucjax.core.stats import Stats, feature_norms, total
 from crucjax.jaxutil import loops
-from crucjax.jaxutil.arrays import diagonal, dot, eps, identity_like, matmul, matvec
-from crucjax.jaxutil.batching import flat_batch, in_cache
+from crucjax.jaxutil.arrays import diagonal, dot, eps, identity_like, matmul, matvec, ratio
+from crucjax.jaxutil.batching import flat_batch, in_cache, largest_of_lanes
 from crucjax.jaxutil.pytrees import join, record
 from crucjax.linalg.gauss_jordan import block_size
 from crucjax.linalg.lstsq import least_squares, nearly_least_squares
@@ -26,6 +26,20 @@ from crucjax.linalg.partial_out import (
 )
 from crucjax.methods.mixture.criteria import Dimensions, dimensions, rank_problems
 
+# From this many sums for each group, and this many in all, products with them take most of a step.
+_WIDE, _LARGE = 100, 2**18
+# A search can ignore an error of this many noise variances in a group's squared error.
+_NEGLIGIBLE = 0.02
+
+
+@record
+class Copies:
+    """The table in the two forms whose products are fastest."""
+
+    by_group: Float[Array, "M sums"]
+    rough: Float[Array, "sums M"]  # in float32, and divided by `largest`
+    largest: Float[Array, " sums"]  # the size of each sum, in the group that has most of it
+
 
 @record
 class Packed:
@@ -37,6 +51,7 @@ class Packed:
     """
 
     table: Float[Array, "sums M"]  # upper XᵀX, Xᵀ(y − X·origin), offset, Xᵀy, yᵀy, count
+    copies: Copies | None  # of a large table
     present: Bool[Array, " M"]  # which groups have rows
     own: Float[Array, "M d"]  # each group's own estimate; near `origin` in what it leaves open
     origin: Float[Array, " d"]
@@ -88,11 +103,28 @@ class Packed:
         """How much worse each center fits each group than the group's own estimate does."""
         return matmul(self.terms(centers), self.table)
 
+    def rough_excess(self, centers: Array, noise_var: Array) -> tuple[Float[Array, "K M"], Array]:
+        """`excess`, in float32 if beside this noise that is as good; and a bound on its error."""
+        if self.copies is None or self.table.dtype == jnp.float32:
+            return self.excess(centers), jnp.zeros_like(noise_var)
+        rough, terms = self.copies.rough, self.terms(centers) * self.copies.largest[None]
+        size = jnp.abs(terms).sum(1).max()
+        error = eps(rough.dtype) * size
+
+        def in_float32() -> tuple[Array, Array]:
+            product = matmul(ratio(terms, size).astype(rough.dtype), rough)
+            return size * product.astype(size.dtype), error
+
+        exact = largest_of_lanes(~(error < _NEGLIGIBLE * noise_var))
+        return loops.cond(exact, lambda: (self.excess(centers), jnp.zeros_like(error)), in_float32)
+
     def pool(self, weights: Float[Array, "K M"]) -> Float[Array, "K sums"]:
         """Weighted totals of the groups' sums, plus those of a group whose error is the penalty."""
         pull = self.penalties * self.origin
         ridge = fold(jnp.diag(self.penalties)[None])[0], -pull, dot(pull, self.origin)[None]
         ridge_sums = jnp.pad(jnp.concatenate(ridge), (0, len(pull) + 2))
+        if self.copies is not None:
+            return matmul(weights, self.copies.by_group) + ridge_sums[None]
         # Without the barrier XLA folds the transpose into the matmul, and halves its speed.
         return matmul(self.table, lax.optimization_barrier(weights.T)).T + ridge_sums[None]
 
@@ -140,6 +172,7 @@ def pack(stats: Stats, common: Columns, penalties: Float[Array, " d"] | None = N
         own = joint_least_squares(_with_ridge(fixed, apart), common).coef
     return Packed(
         table=table,
+        copies=_copies(table),
         present=stats.count != 0,
         own=own,
         origin=origin,
@@ -154,6 +187,14 @@ def pack(stats: Stats, common: Columns, penalties: Float[Array, " d"] | None = N
         dimensions=counts,
         common=common,
     )
+
+
+def _copies(table: Float[Array, "sums M"]) -> Copies | None:
+    if len(table) < _WIDE or table.size < _LARGE:
+        return None
+    fixed = lax.stop_gradient(table)
+    largest = jnp.abs(fixed).max(1)
+    return Copies(table.T, (fixed * ratio(1, largest)[:, None]).astype(jnp.float32), largest)
 
 
 def _with_ridge(stats: Stats, penalties: Float[Array, " d"]) -> Stats:

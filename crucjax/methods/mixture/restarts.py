@@ -27,7 +27,7 @@ from crucjax.methods.mixture.state import Mixture, in_order, merge_twins, mixtur
 Descent = Run[Point[Mixture]]
 
 # Starts are compared at this tolerance, and only the winner goes on to the caller's.
-_SEARCH_TOL = 1e-4
+SEARCH_TOL = 1e-4
 # The gain, in nats, for which a move counts as a success and earns more moves.
 _PROGRESS = 0.1
 _GOLDEN = (5**0.5 - 1) / 2
@@ -56,7 +56,7 @@ class Plan:
 
     def loosened(self) -> "Plan":
         """The same plan, at the tolerance at which fits are compared."""
-        stop = Stopping(jnp.maximum(self.stop.tol, _SEARCH_TOL), self.stop.max_steps)
+        stop = Stopping(jnp.maximum(self.stop.tol, SEARCH_TOL), self.stop.max_steps)
         return dataclasses.replace(self, stop=stop)
 
 

@@ -49,7 +49,7 @@ def place(
     # Where no group has any odds, the last with rows is taken, whatever empty ones follow it.
     last = jnp.where(data.present, jnp.arange(len(odds), dtype=picks.dtype), 0).max()
     candidates = data.own[jnp.minimum(picks, last)]
-    outcomes = jnp.minimum(excess[None], data.excess(candidates))
+    outcomes = jnp.minimum(excess[None], data.rough_excess(candidates, data.rss / data.count)[0])
     best = jnp.where(weighted, outcomes.sum(1).argmin(), 0)
     return candidates[best], outcomes[best]
 

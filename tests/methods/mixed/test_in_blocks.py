@@ -49,7 +49,7 @@ def test_blocks_take_the_steps_that_whitened_rows_take(monkeypatch, options, spr
         plain = cj.mixed(KEY, longer, 2, init=init, max_steps=n, **options)
         assert fit.status == plain.status
         assert_close(fit.start_objectives, plain.start_objectives, 1e-8)
-        assert_close(fit.coef * np.array(units), plain.coef[:-1] * np.array(units), 1e-6)
+        assert_close(np.multiply(fit.coef, units), np.multiply(plain.coef[:-1], units), 1e-6)
         assert_close(fit.group_noise_var, plain.group_noise_var[:-1], 1e-6)
     assert fit.status == 0
 

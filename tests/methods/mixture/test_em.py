@@ -7,6 +7,7 @@ from support.compare import assert_close
 from support.methods import each_case
 
 import crucjax as cj
+from crucjax.methods.mixture import excess_error
 
 pytestmark = pytest.mark.xdist_group("em")
 
@@ -54,3 +55,24 @@ def test_noise_is_measured_beside_a_signal_a_million_times_its_size():
     fit = cj.em(KEY, rows._replace(y=rows.y + 1e4 * rows.x[..., 0]).stats(), K)
     residual = reference.sse(rows, reference.partition_fit(rows, np.arange(M) % K)).sum()
     assert fit.noise_var == pytest.approx(residual / rows.y.size, rel=1e-2)
+
+
+@pytest.mark.exhaustive
+def test_scoring_in_float32_changes_no_start_and_is_left_where_it_would(monkeypatch):
+    rows = cases.clustered(n_clusters=4, shape=(53, 12, 3), noise=0.7)
+    far = np.where(np.arange(53) % 2, 1e4, 0)[:, None] * rows.x[..., 0]
+    problems = [rows, rows._replace(y=rows.y + far), rows._replace(x=1e25 * rows.x)]
+    plain = [cj.em(KEY, rows.stats(), 4) for rows in problems]
+    monkeypatch.setattr(excess_error, "_WIDE", 0)
+    monkeypatch.setattr(excess_error, "_LARGE", 0)
+    for rows, expected in zip(problems, plain, strict=True):
+        # Programs are kept by shape, so an empty group makes a new one.
+        stats = jax.tree.map(lambda leaf: np.concatenate([leaf, 0 * leaf[:1]]), rows.stats())
+        fit = cj.em(KEY, stats, 4)
+        assert fit.status == 0
+        np.testing.assert_allclose(fit.start_objectives, expected.start_objectives, atol=1e-3)
+        assert_close(fit.centers, expected.centers, 1e-7)
+
+    data = excess_error.pack(stats, ())
+    rough, bound = data.rough_excess(fit.centers, fit.noise_var)
+    assert 0 < np.abs(rough - data.excess(fit.centers)).max() < bound
