@@ -1,3 +1,4 @@
+from . import blocks as blocks
 from .core.fit import Fit as Fit
 from .core.fit import predict as predict
 from .core.intervals import Interval as Interval
@@ -10,6 +11,8 @@ from .core.status import explain as explain
 from .core.summarize import summarize as summarize
 from .inference.new_groups import NewGroups as NewGroups
 from .inference.new_groups import new_groups as new_groups
+from .inference.posterior import Posterior as Posterior
+from .inference.posterior import posterior as posterior
 from .inference.separation import Separation as Separation
 from .inference.separation import separate as separate
 from .inference.uncertainty import uncertainty as uncertainty
@@ -42,8 +45,11 @@ from .selection.choose import choose_n_neighbors as choose_n_neighbors
 from .selection.cross_validation import Choice as Choice
 from .selection.cross_validation import cross_validate as cross_validate
 from .selection.folds import summarize_folds as summarize_folds
+from .study.contenders import Contender as Contender
+from .study.results import Sweep as Sweep
 from .study.simulate import Simulation as Simulation
 from .study.simulate import simulate as simulate
+from .study.sweep import sweep as sweep
 from .study.train import Training as Training
 from .study.train import train as train
 from .tables.comparison import Comparison as Comparison

@@ -10,13 +10,16 @@ from typing import Any, NoReturn
 
 from crucjax import __version__
 from crucjax.tables.options import (
+    HOLDOUTS,
     METHODS,
     ReadOptions,
     Settings,
+    check_holdout,
     check_method,
     check_relative,
     nearest,
 )
+from crucjax.tables.write.streams import find_stream
 
 _EXAMPLES = {
     "compare": "crucjax compare sales.csv --group store --target sales",
@@ -94,6 +97,9 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     compare = _command(commands, "compare", "measure each method on held-out rows, and advise one")
     add = _add_table(compare)
     add("--methods", type=_names, metavar="A,B", help=f"some of {methods} (default: all)")
+    tested = "test on rows at random, on whole groups, or on the future (default: rows)"
+    add("--holdout", default="rows", metavar="|".join(HOLDOUTS), help=tested)
+    add("--time", metavar="T", help="the column that orders the rows, for --holdout future")
     add = _add_input_and_output(compare)
     add("--plots", type=Path, metavar="FOLDER", help="write comparison.png there")
 
@@ -138,6 +144,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         ReadOptions(**options.reading)
         Settings(**{f.name: given[f.name] for f in dataclasses.fields(Settings) if f.name in given})
         check_relative(given.get("relative_weights", False), given.get("weights"))
+        check_holdout(given.get("holdout", "rows"), given.get("time"))
         for method in given.get("methods") or ():
             check_method(method)
         if given.get("interval") is not None and not 0 < options.interval < 1:
@@ -156,6 +163,8 @@ def _check_paths(given: dict[str, Any]) -> None:
             continue
         if path.resolve() in taken:
             raise ValueError(f"--{name} would overwrite {path}, which this command also uses")
+        if name != "plots" and not path.is_dir() and find_stream(path) is not None:
+            continue
         taken.append(path.resolve())
         if name == "plots":
             folder = next(place for place in (path, *path.parents) if place.exists())
@@ -163,8 +172,6 @@ def _check_paths(given: dict[str, Any]) -> None:
             raise ValueError(f"--{name} needs a file name, but {path} is a folder")
         elif path.exists() and not os.access(path, os.W_OK):
             raise ValueError(f"--{name} cannot be written, since {path} is read-only")
-        elif path.exists() and not path.is_file():
-            continue
         else:
             folder = path.parent
         if not (folder.is_dir() and os.access(folder, os.W_OK)):

@@ -10,8 +10,6 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from crucjax.tables.messages import option
-
 # Each method, with the meaning of its size if it has one. Simpler methods come first.
 METHODS: dict[str, str | None] = {
     "collective": None,
@@ -24,6 +22,12 @@ METHODS: dict[str, str | None] = {
     "curds_whey": "neighbors",
     "soft_local": "bandwidth",
     "svt": "slack",
+}
+# What a comparison can test on, and how a report calls it.
+HOLDOUTS = {
+    "rows": "held-out rows",
+    "groups": "held-out groups",
+    "future": "each group's latest rows",
 }
 COUNTED = ("clusters", "neighbors")
 # The memory that a method needs beside the sums, in copies of them, as measured on wide tables.
@@ -53,6 +57,22 @@ def check_method(method: str) -> str:
     return method
 
 
+def check_holdout(holdout: str, time: Any) -> None:
+    """Raise unless there is such a holdout, and it has a time column just if it needs one."""
+    if not isinstance(holdout, str) or holdout not in HOLDOUTS:
+        guess = "".join(f" Did you mean {name}?" for name in nearest(str(holdout), HOLDOUTS)[:1])
+        raise ValueError(
+            f"There is no holdout {holdout!r}.{guess} Choose from {', '.join(HOLDOUTS)}."
+        )
+    if holdout == "future" and time is None:
+        raise ValueError("Holding out the future needs a column: set --time (time= in Python).")
+    if holdout != "future" and time is not None:
+        raise ValueError(
+            "A time column is only for holding out the future: add --holdout future "
+            '(holdout="future" in Python).'
+        )
+
+
 def check_relative(relative: Any, weights: str | None) -> None:
     """Raise unless `relative_weights` is a truth value that has weights to apply to."""
     if relative not in (True, False):
@@ -60,7 +80,9 @@ def check_relative(relative: Any, weights: str | None) -> None:
             f"relative_weights must be True or False, not {relative!r}. Name the column in weights."
         )
     if relative and weights is None:
-        raise ValueError(f"Scaling the weights needs a column of them: set {option('weights')}.")
+        raise ValueError(
+            "Scaling weights needs a column of them: set --weights (weights= in Python)."
+        )
 
 
 def names(given: Any) -> tuple[str, ...]:

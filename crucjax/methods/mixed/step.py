@@ -1,7 +1,7 @@
 """The maximum-likelihood iteration for clusters whose members vary.
 
-The centers move by generalized least squares, Σ as `covariance` describes, and the noise as in EM.
-All three read one E-step. SQUAREM speeds up the rest.
+The centers move by generalized least squares, Σ as `covariance` describes, and the noise as in EM,
+or further, with Σ. All three read one E-step. SQUAREM speeds up the rest.
 """
 
 import dataclasses
@@ -18,20 +18,22 @@ from crucjax.iterate import squarem
 from crucjax.iterate.fixed_point import Run, Stopping
 from crucjax.iterate.squarem import Point
 from crucjax.jaxutil.arrays import dot, eps, matmul, matvec, ratio
+from crucjax.jaxutil.platforms import by_platform
 from crucjax.jaxutil.pytrees import join, record
 from crucjax.linalg.lstsq import least_squares
 from crucjax.linalg.partial_out import Columns, column_mask, joint_least_squares, keep_columns
+from crucjax.methods.mixed import in_blocks
 from crucjax.methods.mixed.basis import basis_for
 from crucjax.methods.mixed.covariance import (
     Covariance,
     Frame,
-    Scores,
+    Noise,
     frame,
     move_factor,
     square_factor,
 )
-from crucjax.methods.mixed.e_step import outcome, tally
-from crucjax.methods.mixed.posterior import group_variances, pool, with_prior
+from crucjax.methods.mixed.e_step import Groups, outcome, tally
+from crucjax.methods.mixed.posterior import group_variances, with_prior
 from crucjax.methods.mixed.sqrt_stats import Reduced, reduce
 from crucjax.methods.mixture.criteria import Dimensions
 from crucjax.methods.mixture.excess_error import Packed, pack
@@ -68,6 +70,7 @@ class Problem:
 
     data: Packed
     rows: Reduced
+    blocks: in_blocks.Blocks | None
     gram: Float[Array, "d d"]  # of all rows
     frame: Frame
     null: Float[Array, "d d"]  # projects onto what no row can tell
@@ -82,7 +85,15 @@ def prepare(stats: Stats, common: Columns, penalties: Array | None = None) -> Pr
     varies = ~column_mask(common, stats.n_features) & rows.has_column.any(0)
     null, varying_null = least_squares(join(whole, keep_columns(whole, varies[None]))).null
     fixed = frame(stats, data, varies, varying_null)
-    return Problem(data, rows, whole.gram[0], fixed, null, *_noise_prior(rows))
+    return Problem(
+        data,
+        rows,
+        in_blocks.lay_out(stats, data, rows),
+        whole.gram[0],
+        fixed,
+        null,
+        *_noise_prior(rows),
+    )
 
 
 def _noise_prior(rows: Reduced) -> tuple[Array, Array]:
@@ -182,6 +193,9 @@ def descend(
 ) -> Run[Point[State]]:
     """Accelerated steps from `run`. The objective is minus the penalized log-likelihood."""
     step = functools.partial(_step, problem, variant, newton=True)
+    if problem.blocks is not None:
+        plain = dataclasses.replace(problem, blocks=None)
+        step = by_platform(step, functools.partial(_step, plain, variant, newton=True))
     return squarem.descend(step, run, stop, may_overshoot=True)
 
 
@@ -196,22 +210,29 @@ def _step(
     data, rows, old = problem.data, problem.rows, state.population(problem, variant)
     frame, form, basis = problem.frame, variant.covariance, basis_for(rows, old)
     log_ratios = state.log_ratios(problem)
-    groups, whole = tally(rows, old, log_ratios, basis)
-    sums, errors = groups.sums, groups.errors
-    clusters = pool(rows, sums, groups.memberships.T, basis)
+    groups: Groups | in_blocks.Groups
+    if newton and problem.blocks is not None:
+        groups, whole = in_blocks.tally(problem.blocks, rows, old, log_ratios, basis)
+    else:
+        groups, whole = tally(rows, old, log_ratios, basis)
+    clusters, errors = whole.clusters, groups.errors
     information, alive = clusters.gram.sum(0), state.mixture.alive
     clusters = with_prior(clusters, data.penalties / old.noise_var, rows.origin, basis)
     shifts = joint_least_squares(clusters, data.common)
     precision = jnp.where(alive[:, None, None], clusters.gram, 0).sum(0)
 
-    rounding, penalty = eps(sums.dtype), data.penalty(old.centers)
+    rounding, penalty = eps(errors.dtype), data.penalty(old.centers)
     jitter = data.jitter / old.noise_var + (4 * rounding) ** 2 * whole.blur
-    scores = Scores(sums.gram, sums.moment, shifts.coef, groups.memberships, jitter)
+    scores = groups.scores(shifts.coef, information)
+    slope = ((errors.sum() + penalty) / old.noise_var - data.count) / 2
+    noise = Noise(slope, data.count, _noise_follows(problem, old), jitter)
     before = matmul(basis.inverse, old.factor)
-    turned, follow = move_factor(frame, form, before, scores, information, precision, newton)
+    turned, follow, beyond = move_factor(
+        frame, form, before, scores, information, precision, noise, newton
+    )
     factor = frame.restrict(form, old.factor + matmul(basis.matrix, turned))
 
-    noise_var = _noise_var(problem, old, errors, penalty)
+    noise_var = _noise_var(problem, old, errors, penalty) * jnp.exp(beyond)
     variances = group_variances(dataclasses.replace(old, noise_var=noise_var), errors, rows.count)
 
     centers = basis.coefficients(shifts.coef + jnp.where(alive[:, None], follow[None], 0))
@@ -219,9 +240,9 @@ def _step(
         frame.varies[None], matmul(centers, frame.span), centers
     )
     sizes = jnp.where(data.present.any(), whole.sizes, jnp.abs(old.proportions))
-    noise = jnp.sqrt(noise_var * data.count / data.spread)
+    scaled_noise = jnp.sqrt(noise_var * data.count / data.spread)
     following = State(
-        Mixture(centers * data.units[None], sizes / sizes.sum(), noise),
+        Mixture(centers * data.units[None], sizes / sizes.sum(), scaled_noise),
         factor * data.units[:, None],
         jnp.log(variances / noise_var) * frame.chance / 2,
     )
@@ -237,6 +258,13 @@ def _step(
     objective = penalty / (2 * old.noise_var) - whole.log_likelihood
     point = Point(following, objective, 2 * rounding * whole.magnitude, shifts.status)
     return point, change
+
+
+def _noise_follows(problem: Problem, old: Population) -> Bool[Array, ""]:
+    """Whether σ² is shared, well above its floor, and pinned down by rows that Σ cannot fit."""
+    data = problem.data
+    above = problem.own_noise_var * data.count > 100 * data.floor
+    return (old.noise_dispersion == 0) & above & (10 * problem.rows.freedom.sum() > data.count)
 
 
 def _noise_var(problem: Problem, old: Population, errors: Array, penalty: Array) -> Array:

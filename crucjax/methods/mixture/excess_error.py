@@ -1,6 +1,7 @@
 """Statistics laid out so that scoring centers, and pooling groups, are one matmul each."""
 
 import dataclasses
+import functools
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,9 +10,10 @@ from jaxtyping import Array, Bool, Float
 
 from crucjax.core.stats import Stats, feature_norms, total
 from crucjax.jaxutil import loops
-from crucjax.jaxutil.arrays import diagonal, dot, eps, matmul, matvec
-from crucjax.jaxutil.batching import in_parts_if_huge
+from crucjax.jaxutil.arrays import diagonal, dot, eps, identity_like, matmul, matvec, ratio
+from crucjax.jaxutil.batching import flat_batch, in_cache, largest_of_lanes
 from crucjax.jaxutil.pytrees import join, record
+from crucjax.linalg.gauss_jordan import block_size
 from crucjax.linalg.lstsq import least_squares, nearly_least_squares
 from crucjax.linalg.packed import fold, unfold
 from crucjax.linalg.partial_out import (
@@ -24,6 +26,20 @@ from crucjax.linalg.partial_out import (
 )
 from crucjax.methods.mixture.criteria import Dimensions, dimensions, rank_problems
 
+# From this many sums for each group, and this many in all, products with them take most of a step.
+_WIDE, _LARGE = 100, 2**18
+# A search can ignore an error of this many noise variances in a group's squared error.
+_NEGLIGIBLE = 0.02
+
+
+@record
+class Copies:
+    """The table in the two forms whose products are fastest."""
+
+    by_group: Float[Array, "M sums"]
+    rough: Float[Array, "sums M"]  # in float32, and divided by `largest`
+    largest: Float[Array, " sums"]  # the size of each sum, in the group that has most of it
+
 
 @record
 class Packed:
@@ -35,6 +51,7 @@ class Packed:
     """
 
     table: Float[Array, "sums M"]  # upper XᵀX, Xᵀ(y − X·origin), offset, Xᵀy, yᵀy, count
+    copies: Copies | None  # of a large table
     present: Bool[Array, " M"]  # which groups have rows
     own: Float[Array, "M d"]  # each group's own estimate; near `origin` in what it leaves open
     origin: Float[Array, " d"]
@@ -86,11 +103,28 @@ class Packed:
         """How much worse each center fits each group than the group's own estimate does."""
         return matmul(self.terms(centers), self.table)
 
+    def rough_excess(self, centers: Array, noise_var: Array) -> tuple[Float[Array, "K M"], Array]:
+        """`excess`, in float32 if beside this noise that is as good; and a bound on its error."""
+        if self.copies is None or self.table.dtype == jnp.float32:
+            return self.excess(centers), jnp.zeros_like(noise_var)
+        rough, terms = self.copies.rough, self.terms(centers) * self.copies.largest[None]
+        size = jnp.abs(terms).sum(1).max()
+        error = eps(rough.dtype) * size
+
+        def in_float32() -> tuple[Array, Array]:
+            product = matmul(ratio(terms, size).astype(rough.dtype), rough)
+            return size * product.astype(size.dtype), error
+
+        exact = largest_of_lanes(~(error < _NEGLIGIBLE * noise_var))
+        return loops.cond(exact, lambda: (self.excess(centers), jnp.zeros_like(error)), in_float32)
+
     def pool(self, weights: Float[Array, "K M"]) -> Float[Array, "K sums"]:
         """Weighted totals of the groups' sums, plus those of a group whose error is the penalty."""
         pull = self.penalties * self.origin
         ridge = fold(jnp.diag(self.penalties)[None])[0], -pull, dot(pull, self.origin)[None]
         ridge_sums = jnp.pad(jnp.concatenate(ridge), (0, len(pull) + 2))
+        if self.copies is not None:
+            return matmul(weights, self.copies.by_group) + ridge_sums[None]
         # Without the barrier XLA folds the transpose into the matmul, and halves its speed.
         return matmul(self.table, lax.optimization_barrier(weights.T)).T + ridge_sums[None]
 
@@ -138,6 +172,7 @@ def pack(stats: Stats, common: Columns, penalties: Float[Array, " d"] | None = N
         own = joint_least_squares(_with_ridge(fixed, apart), common).coef
     return Packed(
         table=table,
+        copies=_copies(table),
         present=stats.count != 0,
         own=own,
         origin=origin,
@@ -154,6 +189,14 @@ def pack(stats: Stats, common: Columns, penalties: Float[Array, " d"] | None = N
     )
 
 
+def _copies(table: Float[Array, "sums M"]) -> Copies | None:
+    if len(table) < _WIDE or table.size < _LARGE:
+        return None
+    fixed = lax.stop_gradient(table)
+    largest = jnp.abs(fixed).max(1)
+    return Copies(table.T, (fixed * ratio(1, largest)[:, None]).astype(jnp.float32), largest)
+
+
 def _with_ridge(stats: Stats, penalties: Float[Array, " d"]) -> Stats:
     return dataclasses.replace(stats, gram=stats.gram + jnp.diag(penalties)[None])
 
@@ -161,14 +204,15 @@ def _with_ridge(stats: Stats, penalties: Float[Array, " d"]) -> Stats:
 def _own_fits(gram: Array, moment: Array, penalties: Array) -> tuple[Array, Float[Array, " M"]]:
     """Each group's fit with the ridge, which makes a better seed, and its gain without it."""
 
-    def fit_block(gram: Array, moment: Array) -> tuple[Array, Array]:
+    def fit_block(gram: Array, moment: Array, penalties: Array) -> tuple[Array, Array]:
         # As turns of a loop, the two fits compile once, and with no ridge the second is skipped.
         def fit(turn: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-            ridge = jnp.diag(jnp.where(turn == 0, 0, penalties))
-            coef, gains = nearly_least_squares(gram + ridge[None], moment)
+            ridge = jnp.where(turn == 0, 0, penalties)[:, None] * identity_like(gram)
+            coef, gains = nearly_least_squares(gram + ridge, moment)
             return coef, jnp.where(turn == 0, gains, found[1])
 
         blank = jnp.zeros_like(moment), jnp.zeros_like(moment[:, 0])
         return loops.fori_loop(0, jnp.where(penalties.any(), 2, 1), fit, blank)
 
-    return in_parts_if_huge(fit_block, gram, moment)
+    in_blocks = flat_batch(functools.partial(in_cache, fit_block, block_size(len(penalties))))
+    return in_blocks(gram, moment, jnp.broadcast_to(penalties, moment.shape))

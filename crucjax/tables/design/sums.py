@@ -40,6 +40,7 @@ class Sums:
         missing: How many cells of each column were missing.
         notices: What was assumed or left out in reading.
         weight_unit: What the table's weights were divided by: their mean, if they are relative.
+        log_weights: If so, the sum of their logarithms before that, which the likelihood needs.
     """
 
     layout: Layout
@@ -51,6 +52,7 @@ class Sums:
     missing: dict[str, int]
     notices: tuple[str, ...]
     weight_unit: float = 1.0
+    log_weights: float = 0.0
 
     def over(self, layout: Layout, groups: Sequence[str]) -> "Sums":
         """A copy for other categories and groups, or without curves. New ones hold zeros."""
@@ -72,6 +74,13 @@ class Sums:
     def all_folds(self) -> Floats:
         """The products of all rows, (groups, len(z), len(z)). With one fold it is not a copy."""
         return self.products[0] if len(self.products) == 1 else self.products.sum(0)
+
+    @property
+    def rows_per_weight(self) -> Floats:
+        """How many rows a unit of weight is in each group. Relative weights repeat no row."""
+        if not self.layout.relative_weights:
+            return np.ones(len(self.groups))
+        return self.rows / self.products[:, :, 0, 0].sum(0)
 
     def settled(self) -> "Sums":
         """The sums in one fold, about the groups' means. This one must not be used again.
@@ -98,9 +107,17 @@ def describe_missing(sums: Sums) -> str:
 
 
 def gather(
-    survey: Survey, layout: Layout, n_folds: int = 1, seed: int = 0, old: Sums | None = None
+    survey: Survey,
+    layout: Layout,
+    n_folds: int = 1,
+    seed: int = 0,
+    old: Sums | None = None,
+    folds: Integers | None = None,
 ) -> Sums:
-    """Add up a surveyed table's complete rows, with any `old` ones, and warn of all that is odd."""
+    """Add up a surveyed table's complete rows, with any `old` ones, and warn of all that is odd.
+
+    Rows are dealt into the folds at random, unless `folds` gives that of every row of the table.
+    """
     table, width, n_terms = survey.table, len(layout.slots), len(layout.terms)
     groups = in_order([*survey.groups, *(old.groups if old else ())], len(layout.group_columns))
     if old:
@@ -114,6 +131,7 @@ def gather(
     beyond = Beyond(layout)
     missing: Counter[str] = Counter()
     n_left_out = n_read = n_kept = 0
+    log_weights = start.log_weights
     for rows in encode(survey, layout.features + layout.outcomes):
         weights = np.ones(len(rows.ids)) if layout.weights is None else rows.values[:, -1]
         if (weights < 0).any():
@@ -136,10 +154,14 @@ def gather(
             first = fresh[np.unique(index[fresh], return_index=True)[1]]
             origins[index[first]] = z[first] * shifted
             z -= origins[index]
-            cells = _deal(index, counts, n_folds, seed) * len(groups) + index
+            if folds is None:
+                cells = _deal(index, counts, n_folds, seed) * len(groups) + index
+            else:
+                cells = folds[n_read : n_read + len(kept)][kept] * len(groups) + index
             _add_products(products.reshape(-1, width, width), cells, z, weights[kept])
             np.add.at(counts, index, 1)
             n_kept += len(index)
+            log_weights += float(np.log(weights[kept]).sum()) if layout.relative_weights else 0
         if (n_read + len(kept)) // _ROWS_BETWEEN_REPORTS > n_read // _ROWS_BETWEEN_REPORTS:
             progress(f"Summed {n_read + len(kept):,} of {survey.n_rows:,} rows")
         n_read += len(kept)
@@ -148,7 +170,11 @@ def gather(
     if layout.relative_weights and counts.any():
         products /= (unit := float(products[:, :, 0, 0].sum() / counts.sum()))
     sums = dataclasses.replace(
-        start, n_left_out=n_left_out, missing=dict(missing), weight_unit=unit
+        start,
+        n_left_out=n_left_out,
+        missing=dict(missing),
+        weight_unit=unit,
+        log_weights=log_weights,
     )
     _note_lookalikes(survey, layout, groups)
     if n_kept:

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 import crucjax as cj
+from crucjax.jaxutil.progress import stage
 from crucjax.tables.design.columns import Floats
 from crucjax.tables.design.outliers import NOTICED, stand_out
 from crucjax.tables.design.products import blocks
 from crucjax.tables.design.standard import Standard
-from crucjax.tables.engine.compiling import float64, one_lapack_thread
+from crucjax.tables.engine.compiling import one_lapack_thread, running
 from crucjax.tables.engine.lines import BY_GROUP, Arrays, fit_lines
 from crucjax.tables.engine.methods import MAX_STEPS, Task
 from crucjax.tables.engine.packing import pack, slots
@@ -47,7 +48,7 @@ def estimate(table: Standard, settings: Settings, curve: Floats | None) -> Estim
         lines = fit_lines(task, groups.less(curved["coef"][-1, n_terms:]), settings.seed, size)
         return _with_curves(lines, curved, like)
 
-    with float64(), one_lapack_thread():
+    with running(), one_lapack_thread(), stage(f"Fitting {task.method}"):
         curved = None
         if layout.curves:
             curved = _finite(fit_lines(task.for_curves(layout), tame, settings.seed, 0))
@@ -120,7 +121,7 @@ def _finish(arrays: Arrays, table: Standard) -> None:
     arrays["noise_var"][-1] += unexplained
     if table.own:
         covariance[:, places[0]] = unidentified[:, places[0]] = 0
-        unidentified[:, 0] = (table.products[:, 0, 0] <= 1).all()  # no row is left for the noise
+        unidentified[:, 0] = (table.counts <= 1 + 1e-9).all()  # no row is left for the noise
         covariance[:-1, 0] = arrays["noise_var"][:-1] / table.products[:, 0, 0]
         gaps = (scaling.anchors[:-1] - scaling.anchors[-1])[~table.wild] * scaling.factors
         levels = np.abs(gaps[:, -1] - gaps[:, :-1] @ coef[-1])

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import norm
 from support.stores import ROLES, STORES, as_csv, design, numbers, stores
 
 import crucjax as cj
@@ -14,6 +15,7 @@ pytestmark = [pytest.mark.xdist_group("tables"), pytest.mark.filterwarnings("err
 
 TABLE = stores()
 WEIGHTS = np.random.default_rng(0).uniform(500, 3000, 240)
+LEVELS = np.array([STORES.index(name) for name in TABLE["store"]])
 RELATIVE = {"weights": "w", "relative_weights": True}
 
 
@@ -34,18 +36,30 @@ def test_relative_weights_give_the_standard_errors_of_weighted_least_squares(uni
     assert_allclose(numbers(model.coefficients())[0], coef)
     variances = error / (240 - 3) * np.linalg.inv(x.T @ x).diagonal()
     assert_allclose(numbers(model.std_errors())[0], variances**0.5)
+    rows = norm.logpdf(TABLE["sales"], design(TABLE) @ coef, np.sqrt(error / 240 / WEIGHTS))
+    assert model.log_likelihood == pytest.approx(rows.sum())
+
+
+def test_a_group_with_small_relative_weights_still_has_all_its_rows():
+    weights = WEIGHTS * 3.0**LEVELS
+    model = fit(TABLE | {"w": weights}, **RELATIVE)
+    x = (np.eye(8)[LEVELS, :, None] * design(TABLE)[:, None]).reshape(240, 24)
+    x, y = x * weights[:, None] ** 0.5, TABLE["sales"] * weights**0.5
+    variances = np.linalg.lstsq(x, y)[1] / (240 - 24) * np.linalg.inv(x.T @ x).diagonal()
+    assert_allclose(numbers(model.std_errors()).ravel(), variances**0.5)
 
 
 def test_a_saved_model_updates_its_relative_weights_as_one_fit_would(tmp_path):
     first, second = TABLE | {"w": WEIGHTS}, stores(1) | {"w": WEIGHTS * 3}
     both = {name: np.r_[first[name], second[name]] for name in first}
     fit(first, **RELATIVE).save(tmp_path / "m.npz")
-    scaled = both | {"w": both["w"] / both["w"].mean()}
-    assert_same(cj.load(tmp_path / "m.npz").update(second), fit(scaled, weights="w"))
+    updated = cj.load(tmp_path / "m.npz").update(second)
+    assert_same(updated, fit(both, **RELATIVE))
+    assert updated.log_likelihood == pytest.approx(fit(both, **RELATIVE).log_likelihood)
 
 
 def test_relative_weights_on_the_command_line_and_in_the_estimator(tmp_path):
-    expected = fit(TABLE | {"w": WEIGHTS / WEIGHTS.mean()}, weights="w")
+    expected = fit(TABLE | {"w": WEIGHTS}, **RELATIVE)
     table, model = tmp_path / "t.csv", str(tmp_path / "m.npz")
     table.write_text(as_csv(TABLE | {"w": WEIGHTS}), "utf-8")
     flags = ["--group=store", "--target=sales", "--method=individual", "--weights=w"]
@@ -75,13 +89,11 @@ def test_compare_treats_weights_as_fit_does():
     assert relative.scores["individual"].error == pytest.approx(plain.scores["individual"].error)
 
 
-LEVELS = np.array([STORES.index(name) for name in TABLE["store"]])
-
-
 @pytest.mark.parametrize(
     ("columns", "name"),
     [
         ({"price": TABLE["sales"]}, "price"),
+        ({"price": 1e6 - TABLE["sales"]}, "price"),
         ({"price": (32 - 1.8 * TABLE["sales"]).astype("f4")}, "price"),
         ({"price": TABLE["sales"] - 10 * LEVELS}, "price"),
         ({"sales": 3.0 * (TABLE["promo"] == "yes")}, "promo"),
