@@ -1,10 +1,11 @@
-"""`square_root` for very many small systems, most of which are regular. It has no derivative."""
+"""Cholesky factors: `square_root` for very many small systems, and one factor with derivatives."""
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from crucjax.jaxutil import loops
+from crucjax.jaxutil.arrays import eps
 from crucjax.jaxutil.batching import flat_batch, in_cache, when
 from crucjax.linalg.lstsq import rank_cutoff
 from crucjax.linalg.square_root import SquareRoot, square_root
@@ -16,7 +17,7 @@ _BLOCK_NUMBERS = 20_000
 def triangular_root(
     gram: Float[Array, "B d d"], cross: Float[Array, "B d n"], norms: Float[Array, "B d"]
 ) -> SquareRoot:
-    """Cholesky's factor; but a block with a system that may be singular goes to `square_root`."""
+    """It has no derivative. A block with a system that may be singular goes to `square_root`."""
     size = gram.shape[-1]
     width = _BLOCK_NUMBERS // (size * (2 * size + cross.shape[-1])) // 16 * 16 + 8
     return in_cache(_root_of_block, width, gram, cross, norms)
@@ -56,3 +57,18 @@ def _root_of_block(gram: Array, cross: Array, norms: Array) -> SquareRoot:
         sizes=sum(coef**2).T,
     )
     return when(~regular.all(), lambda _: square_root(gram, cross, norms), quick)
+
+
+def lower_factor(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """The Cholesky factor of one positive definite matrix of about unit size, with derivatives.
+
+    It calls no LAPACK, so it is safe under `vmap`. A pivot lost in rounding is lifted to that.
+    """
+    places = jnp.arange(len(matrix))
+
+    def take_column(rest: Array, j: Array) -> tuple[Array, Array]:
+        root = jnp.sqrt(jnp.maximum(rest[j, j], eps(matrix.dtype)))
+        column = jnp.where(places > j, rest[:, j] / root, jnp.where(places == j, root, 0))
+        return rest - jnp.outer(column, column), column
+
+    return loops.scan(take_column, matrix, places)[1].T

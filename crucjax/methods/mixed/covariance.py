@@ -23,6 +23,7 @@ from crucjax.jaxutil import loops
 from crucjax.jaxutil.arrays import diagonal, dot, eps, identity_like, matmul, matvec, ratio
 from crucjax.jaxutil.batching import one_at_a_time
 from crucjax.jaxutil.pytrees import record
+from crucjax.linalg.cholesky import lower_factor
 from crucjax.linalg.lstsq import rank_cutoff
 from crucjax.linalg.packed import unfold
 from crucjax.methods.mixed.scores import Scores
@@ -111,6 +112,18 @@ def square_factor(wide: Float[Array, "d n"]) -> Float[Array, "d d"]:
     """For each of a stack, a square L with `L·Lᵀ = wide·wideᵀ` and no negative diagonal."""
     factor = jnp.linalg.qr(wide.T, mode="r").T
     return jnp.where(diagonal(factor)[None] < 0, -factor, factor)
+
+
+def em_change(frame: Frame, form: Array, factor: Array, gap: Array) -> Float[Array, "d d"]:
+    """The change of L in a step of EM, given `Q − P`. It is slow, but has an exact derivative."""
+    # The groups' mean expected uuᵀ, where `h = μ + L·u`.
+    identity = identity_like(factor)
+    moments = identity + matmul(factor.T, matmul(gap, factor)) * frame.chance**2
+    squares = jnp.maximum(diagonal(moments), eps(gap.dtype))
+    mean = 1 + ratio(dot(squares - 1, frame.ones), frame.ones.sum())
+    full = lower_factor(moments)
+    growth = _of_form(form, jnp.sqrt(mean) * identity, jnp.diag(jnp.sqrt(squares)), full)
+    return matmul(factor, growth - identity)
 
 
 @record

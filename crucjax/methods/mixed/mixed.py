@@ -74,6 +74,7 @@ def mixed(
     ridge: ArrayLike = 0.0,
     tol: ArrayLike | None = None,
     max_steps: int = 2000,
+    n_steps: int | None = None,
 ) -> MixedFit:
     """Fit `h_m ~ Σ_k p_k N(μ_k, Σ)` by maximum likelihood.
 
@@ -95,23 +96,29 @@ def mixed(
         tol: Stop when a step is this small, in units of a group's standard errors. By default
             1e-9, or 1e-5 in float32.
         max_steps: The most steps from any one start.
+        n_steps: Take exactly this many plain steps from `init`, as in `em`.
     """
     plan = make_plan(
         key, stats, n_clusters, n_starts, refine, init, "greedy", tol, max_steps, common, ridge
     )
     form = Covariance[checks.option("covariance", covariance, _FORMS).upper()]
     group_noise = checks.option("noise", noise, ("shared", "group")) == "group"
-    return run_mixed(stats, plan, Variant.of(form, group_noise))
+    return run_mixed(stats, plan.with_steps(n_steps), Variant.of(form, group_noise))
 
 
 @program()
 def run_mixed(stats: Stats, plan: Plan, variant: Variant) -> MixedFit:
     """`mixed`, with its arguments checked."""
     problem = step.prepare(stats, plan.common, plan.penalties(stats.n_features))
-    run, start_objectives = _fit(*lax.stop_gradient((stats, problem, plan, variant)))
+    if plan.n_steps is None:
+        run, start_objectives = _fit(*lax.stop_gradient((stats, problem, plan, variant)))
+        state, converged = run.state.state.in_order(), run.status(plan.stop) == 0
+        state = fixed_point(step.update, (problem, variant), state, converged, plan.stop)
+    else:
+        assert plan.init is not None
+        run = step.take_steps(problem, variant, plan.init, plan.n_steps)
+        state, start_objectives = run.state.state, run.state.objective[None]
     status = run.status(plan.stop)
-    state = run.state.state.in_order()
-    state = fixed_point(step.update, (problem, variant), state, status == 0, plan.stop)
 
     population = state.population(problem, variant)
     coef, memberships, log_likelihood = state.outcome(problem, variant)

@@ -6,6 +6,7 @@ or further, with Σ. All three read one E-step. SQUAREM speeds up the rest.
 
 import dataclasses
 import functools
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,8 @@ from crucjax.core.stats import Stats, total
 from crucjax.iterate import squarem
 from crucjax.iterate.fixed_point import Run, Stopping
 from crucjax.iterate.squarem import Point
-from crucjax.jaxutil.arrays import dot, eps, matmul, matvec, ratio
+from crucjax.iterate.unrolled import unroll
+from crucjax.jaxutil.arrays import diagonal, dot, eps, matmul, matvec, ratio
 from crucjax.jaxutil.platforms import by_platform
 from crucjax.jaxutil.pytrees import join, record
 from crucjax.linalg.lstsq import least_squares
@@ -28,6 +30,7 @@ from crucjax.methods.mixed.covariance import (
     Covariance,
     Frame,
     Noise,
+    em_change,
     frame,
     move_factor,
     square_factor,
@@ -37,7 +40,7 @@ from crucjax.methods.mixed.posterior import group_variances, with_prior
 from crucjax.methods.mixed.sqrt_stats import Reduced, reduce
 from crucjax.methods.mixture.criteria import Dimensions
 from crucjax.methods.mixture.excess_error import Packed, pack
-from crucjax.methods.mixture.state import Mixture, in_order
+from crucjax.methods.mixture.state import Mixture, at_centers, in_order
 
 # Where no group has rows to spare, Σ can pass through all of them, and the likelihood has no
 # maximum. The noise then keeps this share of the variance that Σ explains.
@@ -192,26 +195,39 @@ def descend(
     problem: Problem, variant: Variant, run: Run[Point[State]], stop: Stopping
 ) -> Run[Point[State]]:
     """Accelerated steps from `run`. The objective is minus the penalized log-likelihood."""
-    step = functools.partial(_step, problem, variant, newton=True)
+    step = functools.partial(_step, problem, variant, rule="newton")
     if problem.blocks is not None:
         plain = dataclasses.replace(problem, blocks=None)
-        step = by_platform(step, functools.partial(_step, plain, variant, newton=True))
+        step = by_platform(step, functools.partial(_step, plain, variant, rule="newton"))
     return squarem.descend(step, run, stop, may_overshoot=True)
 
 
 def update(params: tuple[Problem, Variant], state: State) -> State:
     """A step with the same fixed points and a cheap derivative, for `fixed_point`."""
-    return _step(*params, state, newton=False)[0].state
+    return _step(*params, state, rule="plain")[0].state
+
+
+def take_steps(
+    problem: Problem, variant: Variant, centers: Float[Array, "K d"], n_steps: int
+) -> Run[Point[State]]:
+    """Steps with exact derivatives, from a Σ as large as the error of an average group's fit."""
+    data, varies = problem.data, problem.frame.varies
+    clusters = at_centers(data, centers)
+    squares = jnp.where(varies, diagonal(problem.gram), 1) / data.n_present
+    factor = jnp.diag(jnp.where(varies, jnp.sqrt(clusters.noise_var(data) / squares), 0))
+    first = State(clusters, factor, jnp.zeros_like(problem.rows.rss))
+    step = functools.partial(_step, problem, variant, rule="em")
+    return unroll(step, first.with_factor(problem, variant, factor), n_steps)
 
 
 def _step(
-    problem: Problem, variant: Variant, state: State, *, newton: bool
+    problem: Problem, variant: Variant, state: State, *, rule: Literal["newton", "plain", "em"]
 ) -> tuple[Point[State], Array]:
     data, rows, old = problem.data, problem.rows, state.population(problem, variant)
     frame, form, basis = problem.frame, variant.covariance, basis_for(rows, old)
     log_ratios = state.log_ratios(problem)
     groups: Groups | in_blocks.Groups
-    if newton and problem.blocks is not None:
+    if rule == "newton" and problem.blocks is not None:
         groups, whole = in_blocks.tally(problem.blocks, rows, old, log_ratios, basis)
     else:
         groups, whole = tally(rows, old, log_ratios, basis)
@@ -227,9 +243,13 @@ def _step(
     slope = ((errors.sum() + penalty) / old.noise_var - data.count) / 2
     noise = Noise(slope, data.count, _noise_follows(problem, old), jitter)
     before = matmul(basis.inverse, old.factor)
-    turned, follow, beyond = move_factor(
-        frame, form, before, scores, information, precision, noise, newton
-    )
+    if rule == "em":
+        turned = em_change(frame, form, before, scores.scatter - information)
+        follow, beyond = jnp.zeros_like(rows.origin), jnp.zeros_like(slope)
+    else:
+        turned, follow, beyond = move_factor(
+            frame, form, before, scores, information, precision, noise, rule == "newton"
+        )
     factor = frame.restrict(form, old.factor + matmul(basis.matrix, turned))
 
     noise_var = _noise_var(problem, old, errors, penalty) * jnp.exp(beyond)

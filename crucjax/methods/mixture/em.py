@@ -13,6 +13,7 @@ from crucjax.core.status import worst
 from crucjax.iterate import squarem
 from crucjax.iterate.fixed_point import Stopping, fixed_point
 from crucjax.iterate.squarem import Point
+from crucjax.iterate.unrolled import unroll
 from crucjax.jaxutil.arrays import dot, matmul
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import record
@@ -23,6 +24,7 @@ from crucjax.methods.mixture.restarts import SEARCH_TOL, Descent, Plan, make_pla
 from crucjax.methods.mixture.state import (
     ClusteredFit,
     Mixture,
+    at_centers,
     cluster_status,
     group_shares,
     mixture,
@@ -78,6 +80,7 @@ def em(
     ridge: ArrayLike = 0.0,
     tol: ArrayLike | None = None,
     max_steps: int = 2000,
+    n_steps: int | None = None,
 ) -> EMFit:
     """Fit a mixture of regressions by maximum likelihood (EM).
 
@@ -99,20 +102,27 @@ def em(
             coefficient once. One cluster then gives `collective` with that ridge.
         tol: Stop at this relative change of the centers. By default 1e-9, or 1e-5 in float32.
         max_steps: The most steps from any one start or move.
+        n_steps: Take exactly this many plain steps from `init`, whatever `tol` and `max_steps`.
+            Gradients are then those of the steps, converged or not, and reach `init` too.
     """
     plan = make_plan(
         key, stats, n_clusters, n_starts, refine, init, seeding, tol, max_steps, common, ridge
     )
-    return run_em(stats, plan)
+    return run_em(stats, plan.with_steps(n_steps))
 
 
 @program()
 def run_em(stats: Stats, plan: Plan) -> EMFit:
     """`em`, with its arguments checked."""
     data = pack(stats, plan.common, plan.penalties(stats.n_features))
-    run, start_objectives = search(descend_em, data, plan)
+    if plan.n_steps is None:
+        run, start_objectives = search(descend_em, data, plan)
+        state = fixed_point(_update, data, run.state.state, run.status(plan.stop) == 0, plan.stop)
+    else:
+        assert plan.init is not None
+        run = unroll(functools.partial(_step, data), at_centers(data, plan.init), plan.n_steps)
+        state, start_objectives = run.state.state, run.state.objective[None]
     status = run.status(plan.stop)
-    state = fixed_point(_update, data, run.state.state, status == 0, plan.stop)
 
     responsibilities, objective = _expect(data, state, data.excess(state.centers(data)))
     labels = responsibilities.argmax(0).astype(jnp.int32)

@@ -69,7 +69,8 @@ def kmeans(
 
     The arguments are those of `em`. With `refine`, a stalled alternation also moves single groups,
     until no such move lowers the error; and where the starts disagree, the search goes on longer.
-    Gradients hold the labels fixed.
+    Gradients hold the labels fixed. They are right even if `max_steps` cuts the fit short, so
+    there is no `n_steps`.
     """
     plan = make_plan(
         key, stats, n_clusters, n_starts, refine, init, seeding, tol, max_steps, common, ridge

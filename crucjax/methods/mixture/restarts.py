@@ -49,6 +49,8 @@ class Plan:
     common: Columns = dataclasses.field(metadata={"static": True})
     # Moves in a row that may fail before the search ends.
     patience: int = dataclasses.field(default=4, metadata={"static": True})
+    # If given there is no search, but just this many steps from `init`.
+    n_steps: int | None = dataclasses.field(default=None, metadata={"static": True})
 
     def penalties(self, size: int) -> Float[Array, " d"]:
         """The ridge on each of a center's `size` coefficients."""
@@ -58,6 +60,14 @@ class Plan:
         """The same plan, at the tolerance at which fits are compared."""
         stop = Stopping(jnp.maximum(self.stop.tol, SEARCH_TOL), self.stop.max_steps)
         return dataclasses.replace(self, stop=stop)
+
+    def with_steps(self, n_steps: Any) -> "Plan":
+        """The same plan with the caller's `n_steps`, checked."""
+        if n_steps is None:
+            return self
+        if self.init is None:
+            raise ValueError("n_steps needs init, the centers from which the steps are taken.")
+        return dataclasses.replace(self, n_steps=checks.count("n_steps", n_steps))
 
 
 def make_plan(

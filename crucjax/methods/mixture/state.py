@@ -21,6 +21,7 @@ class ClusteredFit(Fit):
     Attributes:
         n_steps: The steps from the winning start, or the last move that was kept, to the end.
         centers: Ascending by the first coefficient that differs; unused ones come last, as zeros.
+            After a given number of steps, they are in the order of `init`.
         labels: Each group's cluster. A group with no rows goes to the largest.
     """
 
@@ -64,6 +65,11 @@ def mixture(data: Packed, centers: Array, sizes: Array, excess: Array) -> Mixtur
     """The state with these centers and cluster sizes, and this total excess error."""
     noise = jnp.sqrt(jnp.maximum(data.rss + excess, data.floor) / data.spread)
     return Mixture(centers * data.units[None], sizes / sizes.sum(), noise)
+
+
+def at_centers(data: Packed, centers: Float[Array, "K d"]) -> Mixture:
+    """The state with equal shares, and the noise that each group's nearest center leaves."""
+    return mixture(data, centers, jnp.ones_like(centers[:, 0]), data.excess(centers).min(0).sum())
 
 
 def objective_rounding(data: Packed, state: Mixture) -> Float[Array, ""]:
