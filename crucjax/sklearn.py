@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from crucjax.tables.design.formulas.statement import Statement
 from crucjax.tables.fitting import fit
 
 try:
@@ -37,8 +38,14 @@ class ClusteredRegressor(RegressorMixin, BaseEstimator):
 
     Args:
         group: The group column: its position, or in a frame its name, which may be that of a level
-            of the index. A list gives several.
-        method: As for `crucjax.fit`, as are `size`, `group_intercepts`, `curves` and `max_steps`.
+            of the index. A list gives several. A formula's bar takes its place, and with a formula,
+            None makes each row a group.
+        method: As for `crucjax.fit`, as are `size`, `group_intercepts`, `curves`, `family`, `noise`
+            and `max_steps`.
+        formula: As for `crucjax.fit`. Any name on its left stands for y, and may be left out. The
+            columns of an array are called x0, x1 and so on.
+        trials: A column of X, by position or name. So is `offset`, and `membership` lists several.
+            They are features only if a formula says so.
         common: The features, by position or name, whose coefficient is the same in all groups.
         relative_weights: Scale `sample_weight` to a mean of 1. Otherwise it counts repetitions.
         random_state: The seed.
@@ -47,17 +54,30 @@ class ClusteredRegressor(RegressorMixin, BaseEstimator):
         model_: The fitted `crucjax.Model`, for its summary, frames and plots.
     """
 
-    curves = relative_weights = False  # for estimators that were pickled before these existed
+    # For estimators that were pickled before these existed.
+    curves = relative_weights = False
+    formula: str | None = None
+    family = "gaussian"
+    trials: int | str | None = None
+    offset: int | str | None = None
+    membership: Sequence[int | str] = ()
+    noise: str | None = None
 
     def __init__(
         self,
-        group: int | str | Sequence[int | str] = 0,
+        group: int | str | Sequence[int | str] | None = 0,
         *,
-        method: str = "auto",
+        method: str | None = None,
         size: float | None = None,
         group_intercepts: bool = False,
         common: Sequence[int | str] = (),
         curves: bool = False,
+        formula: str | None = None,
+        family: str = "gaussian",
+        trials: int | str | None = None,
+        offset: int | str | None = None,
+        membership: Sequence[int | str] = (),
+        noise: str | None = None,
         max_steps: int | None = None,
         relative_weights: bool = False,
         random_state: Any = 0,
@@ -68,6 +88,12 @@ class ClusteredRegressor(RegressorMixin, BaseEstimator):
         self.group_intercepts = group_intercepts
         self.common = common
         self.curves = curves
+        self.formula = formula
+        self.family = family
+        self.trials = trials
+        self.offset = offset
+        self.membership = membership
+        self.noise = noise
         self.max_steps = max_steps
         self.relative_weights = relative_weights
         self.random_state = random_state
@@ -87,29 +113,60 @@ class ClusteredRegressor(RegressorMixin, BaseEstimator):
             table[_WEIGHT] = np.full(len(target), given) if given.ndim == 0 else given
             table[_WEIGHT] = _masked_as(sample_weight, table[_WEIGHT])
         check_consistent_length(*table.values())
-        group, seed = (
-            [self._name(column, names) for column in _listed(self.group)],
-            self.random_state,
-        )
+        roles, seed = self._roles(names), self.random_state
+        if self.formula is not None:
+            table[self._statement().left.value] = table.pop(_TARGET)
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31 - 1)
         self.model_ = fit(
             table,
-            group,
-            _TARGET,
-            [name for name in names if name not in group],
-            self.method,
-            int(seed),
+            **roles,
+            method=self.method,
+            seed=int(seed),
             size=self.size,
             weights=None if sample_weight is None else _WEIGHT,
             relative_weights=sample_weight is not None and self.relative_weights,
             group_intercepts=self.group_intercepts,
-            common=[self._name(column, names) for column in _listed(self.common)],
+            family=self.family,
+            noise=self.noise,
             curves=self.curves,
             max_steps=self.max_steps,
         )
         self._names = names
         return self
+
+    def _roles(self, names: list[str]) -> dict[str, Any]:
+        """The arguments of `fit` that name columns."""
+
+        def named(columns: Any) -> list[str]:
+            return [] if columns is None else [self._name(c, names) for c in _listed(columns)]
+
+        group, membership = named(self.group), named(self.membership)
+        trials, offset = (
+            c if c is None else self._name(c, names) for c in (self.trials, self.offset)
+        )
+        roles = {"trials": trials, "offset": offset, "membership": membership}
+        if self.formula is None:
+            features = [n for n in names if n not in (*group, *membership, trials, offset)]
+            given = {"group": group, "target": _TARGET, "features": features}
+            return roles | given | {"common": named(self.common)}
+        statement = self._statement()
+        if statement.left.kind != "name" or statement.left.value in names:
+            raise ValueError(
+                "The left of the formula stands for y, so it must be empty, or a plain name that "
+                "X does not have. To transform y, use scikit-learn's TransformedTargetRegressor."
+            )
+        unset = self.group is None or (statement.group and _listed(self.group) == [0])
+        common = [c if isinstance(c, str) else self._name(c, names) for c in _listed(self.common)]
+        return roles | {
+            "group": None if unset else group,
+            "formula": statement.text,
+            "common": common,
+        }
+
+    def _statement(self) -> Statement:
+        text = str(self.formula).strip()
+        return Statement.of(f"`{_TARGET}` {text}" if text.startswith("~") else text)
 
     def predict(self, X: Any) -> NDArray[np.float64]:
         """One value for each row: NaN where a feature is missing."""
@@ -129,7 +186,8 @@ class ClusteredRegressor(RegressorMixin, BaseEstimator):
             columns = list(_masked_as(X, plain).T)
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(len(columns))])
         table = dict(zip(names, columns, strict=True))
-        for name in _listed(self.group) if hasattr(X, "iloc") else ():
+        groups = _listed(self.group) + (self._statement().group if self.formula else [])
+        for name in groups if hasattr(X, "iloc") else ():
             if isinstance(name, str) and name not in table and name in X.index.names:
                 table[name] = X.index.get_level_values(name).to_series(index=X.index)
         return table

@@ -10,12 +10,14 @@ from typing import Any, NoReturn
 
 from crucjax import __version__
 from crucjax.tables.options import (
+    FAMILIES,
     HOLDOUTS,
     METHODS,
+    NOISES,
+    Modeling,
     ReadOptions,
     Settings,
     check_holdout,
-    check_method,
     check_relative,
     nearest,
 )
@@ -56,12 +58,21 @@ def _add_table(parser: _Parser) -> Any:
     add("--group", action="append", metavar="G", help=group)
     add("--target", metavar="Y", help="the column to predict")
     add("--features", type=_names, metavar="A,B", help="what to predict from (default: the rest)")
+    formula = "in place of those, as in 'y ~ a * b + log(c) + (a | store)'"
+    add("--formula", metavar="TEXT", help=formula)
     add("--categorical", type=_names, default=(), metavar="A,B", help="features that hold codes")
     add("--weights", metavar="W", help="the column that says how many times each row counts")
     add(
         "--relative-weights", action="store_true", help="scale them to a mean of 1, as for a survey"
     )
+    add("--trials", metavar="N", help="the column of trials, if the target counts successes")
+    add("--offset", metavar="O", help="a column that is added to each row's line")
+    traits = "columns, constant in a group, that set its odds of each cluster"
+    add("--membership", type=_names, default=(), metavar="A,B", help=traits)
     add = parser.add_argument_group("model").add_argument
+    family = "the kind of target (default: gaussian)"
+    add("--family", default="gaussian", metavar="|".join(FAMILIES), help=family)
+    add("--noise", metavar="|".join(NOISES), help="who has a noise variance of their own")
     add("--group-intercepts", action="store_true", help="pool the groups' slopes, not their levels")
     add("--common", type=_names, default=(), metavar="A,B", help="one coefficient for all groups")
     add("--curves", action="store_true", help="add smooth curves that all groups share")
@@ -105,7 +116,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
 
     fit = _command(commands, "fit", "fit one method, and show its coefficients and clusters")
     add = _add_table(fit)
-    add("--method", default="auto", metavar="NAME", help=f"one of {methods} (default: auto)")
+    add("--method", metavar="NAME", help=f"one of {methods} (default: auto)")
     sizes = "clusters, neighbors, bandwidth or slack (default: chosen by cross-validation)"
     add("--size", type=float, metavar="N", help=sizes)
     add = _add_input_and_output(fit)
@@ -142,17 +153,28 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         options.output = None
     try:
         ReadOptions(**options.reading)
-        Settings(**{f.name: given[f.name] for f in dataclasses.fields(Settings) if f.name in given})
+        if options.command != "predict":
+            _check_model(given)
         check_relative(given.get("relative_weights", False), given.get("weights"))
         check_holdout(given.get("holdout", "rows"), given.get("time"))
-        for method in given.get("methods") or ():
-            check_method(method)
         if given.get("interval") is not None and not 0 < options.interval < 1:
             raise ValueError(f"--interval is a probability such as 0.9, not {options.interval:g}")
         _check_paths(given)
     except (ValueError, OSError) as error:
         command.error(str(error))
     return options
+
+
+def _check_model(given: dict[str, Any]) -> None:
+    asked = Modeling(**{field.name: given[field.name] for field in dataclasses.fields(Modeling)})
+    shared = {f.name: given[f.name] for f in dataclasses.fields(Settings) if f.name in given}
+    named = given.get("methods") or [given.get("method")]
+    if named == [None]:
+        named = asked.methods(given["noise"])[:1]
+        if given["formula"] is not None:  # which may change the default, and so allow a size
+            shared["size"] = None
+    for method in named:
+        asked.check(Settings(**shared | {"method": method}), given["target"], given["features"])
 
 
 def _check_paths(given: dict[str, Any]) -> None:

@@ -19,6 +19,7 @@ from crucjax.tables.write.export import make_frame, replacing, to_json, write_cs
 from crucjax.tables.write.streams import held_back
 
 _SHARED = ("group", "target", "features", "seed", "weights", "categorical", "group_intercepts")
+_MODEL = ("formula", "family", "trials", "offset", "membership", "noise")
 
 
 def _source(options: Namespace) -> Any:
@@ -26,7 +27,7 @@ def _source(options: Namespace) -> Any:
 
 
 def _arguments(options: Namespace, *more: str) -> dict[str, Any]:
-    names = (*_SHARED, "relative_weights", "common", "curves", "max_steps", *more)
+    names = (*_SHARED, "relative_weights", "common", "curves", "max_steps", *_MODEL, *more)
     return {name: getattr(options, name) for name in names} | options.reading
 
 

@@ -11,11 +11,19 @@ from crucjax.tables.design.remarks import remarks
 from crucjax.tables.design.standard import standardize
 from crucjax.tables.design.sums import N_FOLDS, Sums
 from crucjax.tables.engine.results import Score, ties
-from crucjax.tables.fitting import Source, match_common, read_sums, require_rows
+from crucjax.tables.fitting import (
+    Source,
+    check_request,
+    match_common,
+    read_sums,
+    require_rows,
+    suitable_methods,
+)
 from crucjax.tables.messages import progress, quote, warn
 from crucjax.tables.options import (
     HOLDOUTS,
     METHODS,
+    Modeling,
     ReadOptions,
     Settings,
     check_holdout,
@@ -194,14 +202,21 @@ def compare(
     group_intercepts: bool = False,
     common: Sequence[str] = (),
     curves: bool = False,
+    formula: str | None = None,
+    family: str = "gaussian",
+    trials: str | None = None,
+    offset: str | None = None,
+    membership: Sequence[str] = (),
+    noise: str | None = None,
     max_steps: int | None = None,
     **reading: str | None,
 ) -> Comparison:
     """Measure each method's error on held-out rows, and say which to use.
 
     The columns are standardized, the size is chosen and the method is fitted without the rows that
-    it is tested on. `methods` defaults to all ten, and then `auto` with curves is tried too, unless
-    the table is wide. With `curves`, every method has them. The others are as for `fit`, but these:
+    it is tested on. `methods` defaults to all that the options allow, and then `auto` with curves
+    is tried too, unless the table is wide. With `curves`, every method has them. The other
+    arguments are as for `fit`, but these:
 
     Args:
         holdout: What you will predict. "rows" tests on more rows of known groups, and "groups" on
@@ -211,18 +226,28 @@ def compare(
     """
     check_holdout(holdout, time)
     time = None if time is None else str(time)
-    trials, n_folds = (CROSSED, N_FOLDS) if time is None else (FORWARD, N_FORWARD_FOLDS)
-    chosen = list(dict.fromkeys(map(check_method, METHODS if methods is None else names(methods))))
+    tests, n_folds = (CROSSED, N_FOLDS) if time is None else (FORWARD, N_FORWARD_FOLDS)
+    asked = Modeling(family, trials, offset, membership, formula)
+    able = [method for method in METHODS if method in suitable_methods(asked, noise, group)]
+    chosen = list(dict.fromkeys(map(check_method, able if methods is None else names(methods))))
     if not chosen:
         raise ValueError(f"Name at least one method: {', '.join(METHODS)}.")
-    settings = Settings("auto", None, group_intercepts, names(common), seed, max_steps, curves)
+    common = names(common)
+    settings = Settings(chosen[0], None, group_intercepts, common, seed, max_steps, curves, noise)
+    for method in chosen:
+        check_request(asked, dataclasses.replace(settings, method=method), target, features)
     options = ReadOptions.given_to(compare, reading)
     # Several methods run at once, and each needs room.
     copies = sum(sorted(dataclasses.replace(settings, method=m).copies for m in chosen)[-2:])
-    bend = settings.curves or (None if methods is None else False)
+    bend = settings.curves or (None if methods is None and "auto" in chosen else False)
     arguments = table, group, target, features, weights, categorical, options, n_folds, seed
     sums = read_sums(
-        *arguments, relative_weights=relative_weights, curves=bend, copies=copies, time=time
+        *arguments,
+        relative_weights=relative_weights,
+        curves=bend,
+        copies=copies,
+        time=time,
+        asked=asked,
     )
     settings = match_common(settings, sums.layout)
     require_rows(sums)
@@ -239,6 +264,6 @@ def compare(
         extra = [("auto", sums)]
         sums = sums.over(sums.layout.straight, sums.groups)
     progress(f"Comparing {len(chosen)} methods")
-    scores = score_methods([(method, sums) for method in chosen] + extra, settings, trials)
+    scores = score_methods([(method, sums) for method in chosen] + extra, settings, tests)
     curved = scores.pop() if extra else None
     return Comparison(sums, scores, curved, said, holdout, time)

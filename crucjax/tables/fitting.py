@@ -5,15 +5,18 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-from crucjax.tables.design.columns import Layout, choose_layout
+from crucjax.tables.design.columns import Layout
 from crucjax.tables.design.curves import MOST_KNOTS, with_curves
+from crucjax.tables.design.formulas.statement import Statement
+from crucjax.tables.design.formulas.terms import INTERCEPT, name_of
 from crucjax.tables.design.groups import possible_columns
 from crucjax.tables.design.holdout import by_time
 from crucjax.tables.design.infer import Survey
+from crucjax.tables.design.roles import choose_layout
 from crucjax.tables.design.sums import N_FOLDS, Sums, describe_missing, gather
 from crucjax.tables.messages import UsageError, listing, option, plural, progress, quote, warn
 from crucjax.tables.model import Model, refit
-from crucjax.tables.options import METHODS, ReadOptions, Settings, check_relative, names
+from crucjax.tables.options import METHODS, Modeling, ReadOptions, Settings, check_relative, names
 from crucjax.tables.read import limits
 from crucjax.tables.read.open import open_table
 from crucjax.tables.read.table import fold_name
@@ -22,6 +25,7 @@ Source = Any | str | os.PathLike[str]
 
 # The most columns, with their curves, at which curves are tried without being asked for.
 _NARROW = 120
+_PLAIN = Modeling()
 
 
 def fit(
@@ -29,7 +33,7 @@ def fit(
     group: str | Sequence[str] | None = None,
     target: str | None = None,
     features: Sequence[str] | None = None,
-    method: str = "auto",
+    method: str | None = None,
     seed: int = 0,
     *,
     size: float | None = None,
@@ -39,6 +43,12 @@ def fit(
     group_intercepts: bool = False,
     common: Sequence[str] = (),
     curves: bool = False,
+    formula: str | None = None,
+    family: str = "gaussian",
+    trials: str | None = None,
+    offset: str | None = None,
+    membership: Sequence[str] = (),
+    noise: str | None = None,
     max_steps: int | None = None,
     **reading: str | None,
 ) -> Model:
@@ -55,7 +65,8 @@ def fit(
         features: The columns to predict from. By default all the others, less any that is
             constant, a row id, a saved index, or another name for the group.
         method: "auto", "collective", "individual", "mixed", "em", "kmeans", "local",
-            "curds_whey", "soft_local" or "svt".
+            "curds_whey", "soft_local" or "svt". By default it is "auto". If other options rule that
+            out, it is "mixed", or "em" if each row is a group.
         seed: Draws the starts and the folds.
         size: The number of clusters or neighbors, the bandwidth of "soft_local", or the slack of
             "svt". By default it is chosen by five-fold cross-validation.
@@ -67,6 +78,14 @@ def fit(
         common: Features whose coefficient is the same in all groups.
         curves: Add a smooth curve in each number or date, which all groups share. Predictions then
             include the curves, and no longer follow from the coefficients alone.
+        formula: Such as "y ~ a * b + log(c) + (a | store)", in place of the target and features.
+            The terms before a bar differ between groups, and the others are common to all. With no
+            bar all terms differ, and if there is no `group` either, each row is one.
+        family: "gaussian"; "binomial" for 0 and 1, two labels or successes; or "poisson".
+        trials: The column with the number of trials, if a binomial target counts successes.
+        offset: A column that is added to each row's line, with a coefficient of 1.
+        membership: Columns, constant within a group, that set its odds of each cluster.
+        noise: Who shares a noise variance: all ("shared"), each "cluster", or each "group".
         max_steps: The most steps of an iterative method.
         **reading: `encoding`, `separator`, `decimal`, `date_format`, `sheet` or `comment`, for a
             file that does not settle them itself.
@@ -75,7 +94,12 @@ def fit(
         ValueError: The table or an option is wrong. The message says where, and what to do.
         OSError: The file cannot be opened.
     """
-    settings = Settings(method, size, group_intercepts, names(common), seed, max_steps, curves)
+    asked = Modeling(family, trials, offset, membership, formula)
+    if method is None:
+        method = suitable_methods(asked, noise, group)[0]
+    common = names(common)
+    settings = Settings(method, size, group_intercepts, common, seed, max_steps, curves, noise)
+    check_request(asked, settings, target, features)
     choosing = METHODS[method] is not None and size is None
     options = ReadOptions.given_to(fit, reading)
     n_folds = N_FOLDS if choosing else 1
@@ -92,6 +116,7 @@ def fit(
         relative_weights=relative_weights,
         curves=settings.curves,
         copies=settings.copies,
+        asked=asked,
     )
     settings, curve = match_common(settings, sums.layout), None
     if choosing:
@@ -110,6 +135,35 @@ def fit(
     return refit(sums, settings, curve)
 
 
+def suitable_methods(asked: Modeling, noise: str | None, group: Any) -> list[str]:
+    """The methods that can fit a model, with the default first."""
+    methods = asked.methods(noise)
+    statement = None if asked.formula is None else Statement.of(asked.formula)
+    if statement and statement.covariance == "diagonal":
+        methods = ["mixed", *(m for m in methods if m not in ("auto", "mixed"))]
+    # One row says little of how the members of a cluster vary.
+    if statement and not statement.group and group is None and methods[:2] == ["mixed", "em"]:
+        methods[:2] = "em", "mixed"
+    return methods
+
+
+def check_request(asked: Modeling, settings: Settings, target: Any, features: Any) -> None:
+    """Raise unless the options agree with each other and with any formula."""
+    asked.check(settings, target, features)
+    if asked.formula is None or not (statement := Statement.of(asked.formula)).bars:
+        return
+    if settings.common:
+        raise ValueError(
+            "The terms outside a formula's parentheses are the common ones, so leave out "
+            f"{option('common')}."
+        )
+    if statement.covariance == "diagonal" and settings.method == "auto":
+        raise ValueError(
+            "The formula asks for independent terms, but auto works out their covariance itself. "
+            "Use the method mixed, or write one grouping with a single bar."
+        )
+
+
 def read_sums(
     source: Any,
     group: Any,
@@ -125,6 +179,7 @@ def read_sums(
     curves: bool | None = False,
     copies: float = 0,
     time: str | None = None,
+    asked: Modeling = _PLAIN,
 ) -> Sums:
     """Read a table for the first time. `fit` describes the arguments.
 
@@ -134,23 +189,29 @@ def read_sums(
     features = None if features is None else names(features)
     weights = None if weights is None else str(weights)
     check_relative(relative_weights, weights)
+    statement = None if asked.formula is None else Statement.of(asked.formula)
     named = (*possible_columns(group), target, weights, time, *(features or ()))
-    wanted = [str(name) for name in named if name is not None]
+    named += (asked.trials, asked.offset, *asked.membership)
+    named += tuple(name for name in statement.names if name != "pi") if statement else ()
+    wanted = list(dict.fromkeys(str(name) for name in named if name is not None))
     with open_table(source, wanted, options) as table:
-        group = table.default_roles[0] if group is None else group
-        target = table.default_roles[1] if target is None else str(target)
-        if group is None or target is None:
+        if group is None and not (statement and statement.group):
+            group = table.default_roles[0]
+        target = statement or (table.default_roles[1] if target is None else str(target))
+        if target is None or (group is None and not statement):
             raise UsageError(
                 f"Name a column with {option('group' if group is None else 'target')}. "
                 f"{table.name} has {listing(table.columns, 12)}."
             )
         progress(f"Reading {table.name}")
         layout, survey = choose_layout(
-            table, group, target, features, weights, names(categorical), options
+            table, group, target, features, weights, names(categorical), options, asked
         )
         layout = dataclasses.replace(layout, relative_weights=bool(relative_weights))
         shape = len(survey.groups), len(layout.slots)
         limits.check_sums(*shape, n_folds, copies)
+        if layout.family != "gaussian":
+            limits.check_rows(layout.family, survey.n_rows, len(layout.slots))
         if curves or (curves is None and _narrow(layout, survey, n_folds + copies)):
             layout = with_curves(layout, survey)
             limits.check_sums(shape[0], len(layout.slots), n_folds, copies)
@@ -167,6 +228,8 @@ def read_sums(
 
 def _narrow(layout: Layout, survey: Survey, copies: float) -> bool:
     """Whether some feature may bend, and the table would be small even with its curves."""
+    if layout.formula or layout.family != "gaussian":
+        return False
     counts = (len(survey.tallies[c.name].levels) for c in layout.features if c.kind != "category")
     more = sum(max(min(count, MOST_KNOTS) - 2, 0) for count in counts)
     width = len(layout.slots) + more
@@ -176,7 +239,14 @@ def _narrow(layout: Layout, survey: Survey, copies: float) -> bool:
 
 def match_common(settings: Settings, layout: Layout) -> Settings:
     """The settings, with the common features named as the layout names them."""
-    features = [column.name for column in layout.features]
+    if layout.formula and layout.formula.covariance:
+        if settings.group_intercepts and INTERCEPT in layout.formula.common:
+            raise ValueError(
+                "The formula gives all groups one intercept, so leave out "
+                f"{option('group_intercepts')}."
+            )
+        return dataclasses.replace(settings, common=layout.formula.common)
+    features = [name_of(product) for product in layout.products]
     spelled = {fold_name(name): name for name in features}
     for name in settings.common:
         if fold_name(name) not in spelled:

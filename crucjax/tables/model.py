@@ -1,5 +1,6 @@
 """A fitted table: its predictions, its results in the user's units, and its update."""
 
+import dataclasses
 import io
 import os
 from collections.abc import Sequence
@@ -38,7 +39,9 @@ class Model:
         size: The size that was given or chosen, or None if the method has none.
         group: The name of the group column, or a tuple of several.
         target: The name of the target.
-        features: The names of the features.
+        features: The names of the columns that the terms are made of.
+        family: "gaussian", "binomial" or "poisson".
+        formula: Its text, or None.
         terms: The names of the coefficients: "(intercept)", features, and "feature[category]".
         groups: The groups' ids, as text, in the order of every result. Those from several columns
             are joined, as in "north:12".
@@ -49,7 +52,8 @@ class Model:
         self.method, self.size = fitted.settings.method, fitted.settings.size
         self.group = layout.group_parts or layout.group
         self.target, self.groups = layout.target, fitted.sums.groups
-        self.features, self.terms = tuple(column.name for column in layout.features), layout.labels
+        self.features, self.terms = layout.feature_names, layout.labels
+        self.family, self.formula = layout.family, layout.formula.text if layout.formula else None
 
     def predict(self, table: Any, *, interval: float | None = None, **reading: Any) -> Floats:
         """One prediction for each row, in order. Columns are matched by name.
@@ -59,7 +63,8 @@ class Model:
         as are rows far beyond a curve's knots.
 
         Args:
-            table: A frame or a path, as for `fit`. It needs the group and the features.
+            table: A frame or a path, as for `fit`. It needs the group, the features and any
+                offset.
             interval: A probability such as 0.9. The result then has three columns: the
                 prediction, and the lower and upper ends of an interval for the row's target.
             **reading: As for `fit`.
@@ -75,9 +80,15 @@ class Model:
         The rows may bring new groups and new categories. They need the same columns. Curves
         keep their knots, and so stay flat beyond the range of the first fit. Rows far beyond it
         can spoil the whole model, and are warned of: fit again on all rows. Relative weights
-        must be on the scale of the earlier ones.
+        must be on the scale of the earlier ones. A formula keeps the knots, polynomials and means
+        that it first learned. Only a Gaussian model can be updated.
         """
         old, options = self._fitted.sums, ReadOptions.given_to(self.update, reading)
+        if self.family != "gaussian":
+            raise ValueError(
+                f"A {self.family} model cannot be updated: its fit needs all the rows again, and "
+                "a model keeps none. Fit anew, on the old rows and the new ones together."
+            )
         with open_table(table, [*old.layout.kinds(outcomes=True)], options) as opened:
             survey = survey_again(opened, old.layout, old.groups, True, options)
             layout = add_levels(old.layout, survey)
@@ -251,7 +262,7 @@ def refit(sums: Sums, settings: Settings, curve: Floats | None) -> Model:
             f"{summary.describe_size(settings.method, size)} are more than the table's "
             f"{plural(n_groups, 'group')}. Lower {option('size')}."
         )
-    if n_groups == n_rows > 1:
+    if n_groups == n_rows > 1 and not sums.layout.by_row:
         warn(f"Every group has one row. Is {quote(sums.layout.group)} the right group column?")
     table = standardize(sums, settings.group_intercepts)
     said = remarks(table, sums, settings.group_intercepts)
@@ -263,6 +274,7 @@ def refit(sums: Sums, settings: Settings, curve: Floats | None) -> Model:
     estimates = estimate(table, settings, curve)
     if estimates.problem:
         warn(estimates.problem, FitWarning)
+    sums = dataclasses.replace(sums, kept=None)
     return Model(Fitted(sums, settings, table.scaling, estimates, said))
 
 

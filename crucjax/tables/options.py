@@ -6,7 +6,7 @@ import inspect
 import math
 import numbers
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -29,6 +29,9 @@ HOLDOUTS = {
     "groups": "held-out groups",
     "future": "each group's latest rows",
 }
+FAMILIES = ("gaussian", "binomial", "poisson")
+# Who shares a noise variance, and the methods that allow for it. The first is the default.
+NOISES = {"shared": ("auto", *METHODS), "cluster": ("mixed", "em"), "group": ("auto", "mixed")}
 COUNTED = ("clusters", "neighbors")
 # The memory that a method needs beside the sums, in copies of them, as measured on wide tables.
 _COPIES = {"collective": 1.5, "individual": 1.5, "auto": 16, "mixed": 13, "em": 13, "kmeans": 13}
@@ -49,21 +52,21 @@ def nearest(name: str, known: Iterable[str]) -> list[str]:
     return [spelled[match] for match in difflib.get_close_matches(name.casefold(), spelled)]
 
 
+def _check_choice(kind: str, name: Any, known: Collection[str]) -> str:
+    if not isinstance(name, str) or name not in known:
+        guess = "".join(f" Did you mean {close}?" for close in nearest(str(name), known)[:1])
+        raise ValueError(f"There is no {kind} {name!r}.{guess} Choose from {', '.join(known)}.")
+    return name
+
+
 def check_method(method: str) -> str:
     """`method`, if there is one of that name."""
-    if not isinstance(method, str) or method not in METHODS:
-        guess = "".join(f" Did you mean {name}?" for name in nearest(str(method), METHODS)[:1])
-        raise ValueError(f"There is no method {method!r}.{guess} Choose from {', '.join(METHODS)}.")
-    return method
+    return _check_choice("method", method, METHODS)
 
 
 def check_holdout(holdout: str, time: Any) -> None:
     """Raise unless there is such a holdout, and it has a time column just if it needs one."""
-    if not isinstance(holdout, str) or holdout not in HOLDOUTS:
-        guess = "".join(f" Did you mean {name}?" for name in nearest(str(holdout), HOLDOUTS)[:1])
-        raise ValueError(
-            f"There is no holdout {holdout!r}.{guess} Choose from {', '.join(HOLDOUTS)}."
-        )
+    _check_choice("holdout", holdout, HOLDOUTS)
     if holdout == "future" and time is None:
         raise ValueError("Holding out the future needs a column: set --time (time= in Python).")
     if holdout != "future" and time is not None:
@@ -98,6 +101,11 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
+def _require(subject: str, methods: Sequence[str], method: str) -> None:
+    if method not in methods:
+        raise ValueError(f"{subject} needs the method {' or '.join(methods)}, not {method}.")
+
+
 @dataclass(frozen=True)
 class Settings:
     """How to fit, whatever the rows. `fit` describes the fields."""
@@ -109,6 +117,7 @@ class Settings:
     seed: int = 0
     max_steps: int | None = None
     curves: bool = False
+    noise: str | None = None
 
     def __post_init__(self) -> None:
         meaning = METHODS[check_method(self.method)]
@@ -117,6 +126,12 @@ class Settings:
         if self.curves not in (True, False):
             raise ValueError(f"curves must be True or False, not {self.curves!r}.")
         object.__setattr__(self, "curves", bool(self.curves))
+        if self.noise is not None:
+            _require(
+                f"The noise {self.noise!r}",
+                NOISES[_check_choice("noise", self.noise, NOISES)],
+                self.method,
+            )
         self._whole("seed", 0, "The seed")
         if self.max_steps is not None:
             self._whole("max_steps", 1, "max_steps")
@@ -146,6 +161,66 @@ class Settings:
                 f"{subject} must be a whole number from {least} to {2**31 - 1}, not {value!r}."
             )
         object.__setattr__(self, field, int(value))
+
+
+@dataclass(frozen=True)
+class Modeling:
+    """What kind of model is asked for, whatever the method. `fit` describes the fields."""
+
+    family: str = "gaussian"
+    trials: str | None = None
+    offset: str | None = None
+    membership: Sequence[str] = ()
+    formula: str | None = None
+
+    def __post_init__(self) -> None:
+        _check_choice("family", self.family, FAMILIES)
+        for field in ("trials", "offset"):
+            if (name := getattr(self, field)) is not None:
+                if _is_list(name) or name == "":
+                    raise ValueError(f"{field} must be the name of one column.")
+                object.__setattr__(self, field, str(name))
+        given = () if self.membership is None else names(self.membership)
+        object.__setattr__(self, "membership", given)
+        if self.trials is not None and self.family != "binomial":
+            raise ValueError(
+                'Trials are for a binomial target: add --family binomial (family="binomial" in '
+                "Python)."
+            )
+        if not isinstance(self.formula, str | None):
+            raise ValueError(f"A formula is text, such as 'y ~ x', not {self.formula!r}.")
+
+    def methods(self, noise: str | None) -> list[str]:
+        """The methods that can fit it, with the default first."""
+        able = NOISES["shared" if noise is None else _check_choice("noise", noise, NOISES)]
+        return [m for m in dict.fromkeys(able) if not self.membership or m in ("mixed", "em")]
+
+    def check(self, settings: Settings, target: Any = None, features: Any = None) -> None:
+        """Raise unless these can go with it."""
+        if self.membership:
+            _require("Membership", ("em", "mixed"), settings.method)
+        if self.formula is not None and not (target is None and features is None):
+            raise ValueError(
+                "A formula names the target and the features, so leave out --target and "
+                "--features (target= and features= in Python)."
+            )
+        if settings.curves and (self.formula is not None or self.family != "gaussian"):
+            what = "a formula" if self.family == "gaussian" else f"the family {self.family}"
+            raise ValueError(
+                f"Curves cannot go with {what}. For a curve that all groups share, put a spline "
+                "in a formula, as in y ~ ns(x, 4) + (1 | group)."
+            )
+        if self.family != "gaussian" and settings.noise is not None:
+            raise ValueError(
+                f"A {self.family} target has no noise variance, since its mean sets its spread. "
+                "Leave out --noise (noise= in Python)."
+            )
+        if self.family != "gaussian" and settings.group_intercepts:
+            raise ValueError(
+                f"With the family {self.family}, groups cannot have free intercepts, since that "
+                "of a group of zeros would be infinite. Leave out --group-intercepts "
+                "(group_intercepts= in Python): the methods auto and mixed let intercepts differ."
+            )
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from crucjax.tables.design.columns import Floats, codes, encode, in_order, survey_again
+from crucjax.tables.design.columns import Floats, codes, in_order, survey_again
 from crucjax.tables.design.curves import Beyond, expand
+from crucjax.tables.design.rows import encode
 from crucjax.tables.design.spellings import hint
 from crucjax.tables.engine.results import Fitted, Sample
 from crucjax.tables.messages import listing, plural, quote, warn
@@ -37,17 +38,20 @@ def predictions(
     new_levels: dict[str, set[str]] = defaultdict(set)
     n_blank, beyond = 0, Beyond(layout)
     with open_table(source, [*layout.kinds(outcomes=False)], options) as table:
-        for rows in encode(survey_again(table, layout, groups, False, options), layout.features):
+        for rows in encode(survey_again(table, layout, groups, False, options), layout, False):
             # The index of an unknown group, −1, is that of the population's row.
             index = codes(rows.ids, known)
-            new_groups.update(rows.ids.filter(index < 0).fill_null("").unique())
+            if not layout.by_row:
+                new_groups.update(rows.ids.filter(index < 0).fill_null("").unique())
             for name, levels in rows.unknown.items():
                 new_levels[name].update(levels)
             z = expand(layout, rows.values)
-            incomplete = np.isnan(rows.values).any(1)
+            offset = np.zeros(len(index)) if rows.offset is None else rows.offset
+            incomplete = np.isnan(rows.values).any(1) | np.isnan(offset)
             n_blank += int(incomplete.sum())
             beyond.add(rows.values[~incomplete])
-            yield rows.written, _evaluate(fitted, z, index, level, incomplete)
+            written = [] if layout.by_row else rows.written
+            yield written, _evaluate(fitted, z, index, level, incomplete) + offset[:, None]
     for notice in table.notices:
         warn(notice)
     for outside in beyond.describe():
@@ -59,8 +63,8 @@ def predictions(
             f"Used the population's coefficients for {plural(len(new_groups), 'group')} that "
             f"the model has not seen: {listing(in_order(new_groups))}.{hint(new_groups, groups)}"
         )
-    for column in layout.features:
-        if unseen := new_levels[column.name]:
+    for column in layout.inputs:
+        if column.is_category and (unseen := new_levels[column.name]):
             warn(
                 f"Gave no prediction where {quote(column.name)} is {listing(in_order(unseen))}: "
                 "the model has not seen such a category. Update it with rows that have it."
@@ -68,22 +72,36 @@ def predictions(
             )
     if n_blank:
         cause = "missing or has such a category" if any(new_levels.values()) else "missing"
-        warn(f"Gave no prediction for {plural(n_blank, 'row')}, where a feature is {cause}.")
+        what = "a feature" if layout.offset is None else "a feature or the offset"
+        warn(f"Gave no prediction for {plural(n_blank, 'row')}, where {what} is {cause}.")
 
 
 def sample(fitted: Fitted, source: Any, options: ReadOptions, *, same: bool = False) -> Sample:
     """A table's complete rows with their residuals, or if they are many, a random few of them.
 
     If it is the `same` table that was fitted, its groups are the model's even if they have no ids.
+    If each row is a group, a row is known if it has the number and the target of a fitted one.
     """
     layout, groups, rng = fitted.sums.layout, fitted.sums.groups, np.random.default_rng(0)
     known, n_terms, n_rows = pl.Enum(groups), len(layout.terms), 0
-    kept = np.empty((0, n_terms + 3))  # each row's lot, group, terms and target
+    # Each row's lot, group, target, offset, terms and features.
+    kept = np.empty((0, 4 + n_terms + len(layout.features)))
     unweighted = dataclasses.replace(layout, weights=None)
     with open_table(source, [*unweighted.kinds(outcomes=True)], options) as table:
-        survey = survey_again(table, unweighted, () if same else groups, True, options)
-        for rows in encode(survey, layout.features + unweighted.outcomes):
-            new = np.column_stack([rng.random(len(rows.ids)), codes(rows.ids, known), rows.values])
+        survey = survey_again(
+            table, unweighted, () if same or layout.by_row else groups, True, options
+        )
+        for rows in encode(survey, unweighted):
+            assert rows.target is not None
+            offset = np.zeros(len(rows.ids)) if rows.offset is None else rows.offset
+            index = codes(rows.ids, known)
+            if layout.by_row:
+                summed = rows.target - offset * (layout.family == "gaussian")
+                index = np.where(np.isclose(fitted.sums.origins[index, -1], summed), index, -1)
+            first = rng.random(len(rows.ids)), index, rows.target, offset
+            sides = rows.cells.numbers, rows.cells.codes
+            cells = (sides[column.is_category][column.name] for column in layout.features)
+            new = np.column_stack([*first, rows.values, *cells])
             new = new[~np.isnan(new).any(1) & rows.ids.is_not_null().to_numpy()]
             kept, n_rows = np.vstack([kept, new]), n_rows + len(new)
             kept = kept[np.sort(np.argsort(kept[:, 0])[:_MOST_SAMPLED])]
@@ -91,9 +109,9 @@ def sample(fitted: Fitted, source: Any, options: ReadOptions, *, same: bool = Fa
         warn(notice)
     if not n_rows:
         raise ValueError(f"{table.name} has no complete row that the model can predict.")
-    index, values = kept[:, 1].astype(np.int64), kept[:, 2:-1]
-    predicted = _evaluate(fitted, expand(layout, values), index, None, False)[:, 0]
-    return Sample(index, values, predicted, kept[:, -1] - predicted, n_rows)
+    index, values = kept[:, 1].astype(np.int64), kept[:, 4 : 4 + n_terms]
+    predicted = _evaluate(fitted, expand(layout, values), index, None, False)[:, 0] + kept[:, 3]
+    return Sample(index, values, predicted, kept[:, 2] - predicted, n_rows, kept[:, 4 + n_terms :])
 
 
 def _evaluate(

@@ -1,27 +1,26 @@
 """Which columns a model uses, and their cells as numbers."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from crucjax.tables.design import cells, dates, groups, row_labels
+from crucjax.tables.design import cells, dates, groups
+from crucjax.tables.design.formulas.expressions import LARGEST, Expression, columns_in
+from crucjax.tables.design.formulas.terms import INTERCEPT, Factor, Formula, Product, Slot, slots
 from crucjax.tables.design.infer import Known, Survey
-from crucjax.tables.design.width import refuse_wide
 from crucjax.tables.messages import listing, option, quote
 from crucjax.tables.options import ReadOptions
 from crucjax.tables.read import limits
 from crucjax.tables.read.table import Chunk, Table
 
 Floats = NDArray[np.float64]
-Term = tuple[str, str | None]  # a column's name, and one of its categories or None
-
-# Squares of larger numbers, summed, come near to overflow.
-_LARGEST = 1e100
+Term = tuple[str, str | None]  # a term's name, and which of its columns; None for a plain number
 
 
 @dataclass(frozen=True)
@@ -46,11 +45,14 @@ class Column:
     date_format: str | None = None
 
     @property
-    def terms(self) -> list[Term]:
-        """One for a number or a date, and one for each category."""
-        if self.kind == "category":
-            return [(self.name, level) for level in self.levels]
-        return [(self.name, None)]
+    def is_category(self) -> bool:
+        """Whether its cells are labels, and not numbers or dates."""
+        return self.kind == "category"
+
+    @property
+    def factor(self) -> Factor:
+        """The column as it stands."""
+        return Factor(self.name, self.name, self.is_category)
 
 
 @dataclass(frozen=True)
@@ -59,8 +61,17 @@ class Layout:
 
     Attributes:
         group: The name of the group column, or those of several, as in "region:store".
-        group_parts: The names of those several.
+        target: The name of its column, or the part of a formula that computes it. So are `trials`
+            and `offset`.
+        features: The columns that the terms are made of. A formula may read one both as numbers
+            and as categories.
+        group_parts: The names of several group columns.
         relative_weights: Whether the weights are scaled to a mean of 1.
+        family: "gaussian", "binomial" or "poisson".
+        target_labels: Those that count as 0 and as 1, if a binomial target has labels.
+        membership: The columns that set a group's odds of each cluster.
+        extras: Columns of the target, trials and offset. Any that is not here holds numbers.
+        formula: Without one, each feature is a term.
     """
 
     group: str
@@ -69,32 +80,92 @@ class Layout:
     weights: str | None
     group_parts: tuple[str, ...] = ()
     relative_weights: bool = False
+    family: str = "gaussian"
+    trials: str | None = None
+    offset: str | None = None
+    target_labels: tuple[str, ...] = ()
+    membership: tuple[Column, ...] = ()
+    extras: tuple[Column, ...] = ()
+    formula: Formula | None = None
+
+    @property
+    def by_row(self) -> bool:
+        """Whether each row is a group, whose id is its number."""
+        return self.formula is not None and self.formula.by_row
 
     @property
     def group_columns(self) -> tuple[str, ...]:
-        """The one or more columns that say which group a row is in."""
-        return self.group_parts or (self.group,)
+        """The columns that say which group a row is in."""
+        return () if self.by_row else self.group_parts or (self.group,)
 
     def id_columns(self, ids: Sequence[str]) -> list[tuple[str, list[str]]]:
         """These groups' ids, as named columns of a frame."""
-        parts = groups.split(ids, len(self.group_columns))
-        return [(name, p.to_list()) for name, p in zip(self.group_columns, parts, strict=True)]
+        names = self.group_parts or (self.group,)
+        return [(n, p.to_list()) for n, p in zip(names, groups.split(ids, len(names)), strict=True)]
+
+    @property
+    def feature_names(self) -> tuple[str, ...]:
+        """Each feature's name, once."""
+        return tuple(dict.fromkeys(column.name for column in self.features))
+
+    @cached_property
+    def products(self) -> tuple[Product, ...]:
+        """The factors of each term."""
+        return self.formula.products if self.formula else tuple((c.factor,) for c in self.features)
+
+    @cached_property
+    def levels(self) -> dict[str, tuple[str, ...]]:
+        """The categories of each column that has them."""
+        return {column.name: column.levels for column in self.columns() if column.is_category}
+
+    @cached_property
+    def _slots(self) -> list[Slot]:
+        return slots(self.products, self.levels)
 
     @property
     def terms(self) -> list[Term]:
-        """The features' terms, with baselines."""
-        return [term for column in self.features for term in column.terms]
+        """The terms' columns, with baselines."""
+        return [(slot.name, slot.part) for slot in self._slots]
 
     @property
     def free_terms(self) -> list[Term]:
-        """The terms that get a coefficient: all but the baselines."""
-        return [term for c in self.features for term in c.terms[c.kind == "category" :]]
+        """Those that get a coefficient: all but the baselines."""
+        return [(slot.name, slot.part) for slot in self._slots if slot.is_free]
 
     @property
     def labels(self) -> tuple[str, ...]:
         """The names of the coefficients."""
-        terms = (name if level is None else f"{name}[{level}]" for name, level in self.free_terms)
-        return ("(intercept)", *terms)
+        return (INTERCEPT, *(slot.label for slot in self._slots if slot.is_free))
+
+    def among(self, names: Sequence[str]) -> NDArray[np.bool_]:
+        """Which of `labels` belong to the terms of these names."""
+        return np.array([n in names for n in (INTERCEPT, *(name for name, _ in self.free_terms))])
+
+    @property
+    def uncentered(self) -> NDArray[np.bool_]:
+        """Which of `labels` must be measured from 0, since the model depends on where that is.
+
+        Such are the slopes that differ between groups, if the intercept does not, or does so
+        independently of them.
+        """
+        formula = self.formula
+        if not formula or not (formula.covariance == "diagonal" or INTERCEPT in formula.common):
+            return np.zeros(len(self.labels), bool)
+        return ~self.among((INTERCEPT, *formula.common))
+
+    @property
+    def trait_terms(self) -> list[Term]:
+        """The membership columns' terms, without baselines or an intercept."""
+        return [
+            (c.name, p)
+            for c in self.membership
+            for p in c.factor.parts(self.levels)[c.is_category :]
+        ]
+
+    @property
+    def trait_labels(self) -> tuple[str, ...]:
+        """Their names."""
+        return tuple(name if part is None else f"{name}[{part}]" for name, part in self.trait_terms)
 
     @property
     def curves(self) -> dict[Column, range]:
@@ -120,9 +191,14 @@ class Layout:
     @property
     def measured(self) -> dict[int, Column]:
         """The numbers and dates, by their place in z. The target is the last."""
-        owners = (column for column in self.features for _ in column.terms)
-        features = {j: column for j, column in enumerate(owners, 1) if column.kind != "category"}
-        return features | {len(self.slots) - 1: self.outcomes[0]}
+        own = {column.name: column for column in self.features if not column.is_category}
+        numbers = {
+            j: own.get(name) or Column(name, "number")
+            for j, (name, part) in enumerate(self.terms, 1)
+            if part is None
+        }
+        less = f" less {self.offset}" if self.offset and self.family == "gaussian" else ""
+        return numbers | {len(self.slots) - 1: Column(self.target + less, "number")}
 
     @property
     def straight(self) -> "Layout":
@@ -130,24 +206,54 @@ class Layout:
         features = (dataclasses.replace(column, knots=(), basis=()) for column in self.features)
         return dataclasses.replace(self, features=tuple(features))
 
+    def expression(self, role: str) -> Expression:
+        """What gives the "target", the "trials" or the "offset"; None if there is none."""
+        if role == "target" and self.target_labels:
+            return "is", self.target, self.target_labels[1]
+        return getattr(self.formula or self, role)
+
+    def sources(self, role: str) -> tuple[Column, ...]:
+        """The columns which that reads."""
+        typed = {(column.name, column.is_category): column for column in self.extras}
+        pairs = dict.fromkeys(columns_in(self.expression(role)))
+        return tuple(typed.get(pair) or Column(pair[0], "number") for pair in pairs)
+
     @property
-    def outcomes(self) -> tuple[Column, ...]:
-        """The columns that fitting needs and predicting does not: the target, and any weights."""
-        names = [self.target] if self.weights is None else [self.target, self.weights]
-        return tuple(Column(name, "number") for name in names)
+    def inputs(self) -> tuple[Column, ...]:
+        """The columns that predicting needs."""
+        return self.features + self.sources("offset")
+
+    @property
+    def optional(self) -> tuple[Column, ...]:
+        """Those that it uses if they are there."""
+        return self.sources("trials") + self.membership
+
+    def columns(self) -> tuple[Column, ...]:
+        """Those that fitting needs, beside the group's."""
+        weights = () if self.weights is None else (Column(self.weights, "number"),)
+        return self.inputs + self.optional + self.sources("target") + weights
 
     def kinds(self, outcomes: bool) -> dict[str, str]:
-        """The kind of each column that is read, with or without the outcomes."""
-        columns = self.features + self.outcomes if outcomes else self.features
-        return dict.fromkeys(self.group_columns, "category") | {c.name: c.kind for c in columns}
+        """The kind of each column that is needed to fit, or without `outcomes`, to predict."""
+        return _kinds(self, self.columns() if outcomes else self.inputs)
 
-    def with_levels(self, levels: dict[str, Iterable[str]]) -> "Layout":
+    def with_levels(self, levels: Mapping[str, Iterable[str]]) -> "Layout":
         """This layout with other categories in some columns."""
-        features = (
-            dataclasses.replace(c, levels=in_order(levels[c.name])) if c.name in levels else c
-            for c in self.features
-        )
-        return dataclasses.replace(self, features=tuple(features))
+        ordered = {name: in_order(labels) for name, labels in levels.items()}
+        changed: dict[str, Any] = {
+            field: tuple(
+                dataclasses.replace(c, levels=ordered.get(c.name, c.levels)) if c.is_category else c
+                for c in getattr(self, field)
+            )
+            for field in ("features", "membership", "extras")
+        }
+        return dataclasses.replace(self, **changed)
+
+
+def _kinds(layout: Layout, columns: Sequence[Column]) -> dict[str, str]:
+    """A labelled code that is read both ways comes as a number."""
+    numbers = {c.name: c.kind for c in columns if not c.is_category}
+    return dict.fromkeys([*layout.group_columns, *(c.name for c in columns)], "category") | numbers
 
 
 def in_order(labels: Iterable[str], n_parts: int = 1) -> tuple[str, ...]:
@@ -163,105 +269,17 @@ def codes(labels: pl.Series, known: pl.Enum) -> NDArray[np.int64]:
     return labels.cast(known, strict=False).to_physical().cast(pl.Int64).fill_null(-1).to_numpy()
 
 
-def choose_layout(
-    table: Table,
-    group: Any,
-    target: str,
-    features: Sequence[str] | None,
-    weights: str | None,
-    categorical: Sequence[str],
-    options: ReadOptions,
-) -> tuple[Layout, Survey]:
-    """Type the columns. Unless `features` are named, leave out those that cannot help."""
-    parts = groups.group_columns(table, group)
-    several = parts if len(parts) > 1 else ()
-    layout = Layout(groups.JOINT.join(parts), table.spelled(target), (), None, several)
-    if weights is not None:
-        layout = dataclasses.replace(layout, weights=table.spelled(weights))
-    outcomes = [column.name for column in layout.outcomes]
-    roles = [*parts, *outcomes]
-    forced = {table.spelled(name) for name in categorical}
-    if features is None:
-        candidates = [name for name in table.columns if name not in roles]
-    else:
-        candidates = [table.spelled(name) for name in features]
-    for name in candidates:
-        table.find(name)
-    if len({*roles, *candidates}) < len(roles) + len(candidates):
-        used = roles + candidates
-        raise ValueError(
-            f"The column {quote(next(name for name in used if used.count(name) > 1))} is named "
-            "twice among the group, the target, the weights and the features."
-        )
-
-    table.expect(dict.fromkeys(forced, "category") | layout.kinds(outcomes=True))
-    refuse_wide(table, parts, candidates, named=features is not None)
-    survey = Survey(table, parts, outcomes + candidates, options)
-    if not survey.n_rows:
-        raise ValueError(f"{table.name} has no rows.")
-    columns = []
-    for name in candidates:
-        tally = survey.tallies[name]
-        if not tally.usable and features is not None:
-            raise ValueError(f"{table.name}: the feature {quote(name)} holds {tally.dtype}.")
-        free = features is None and name not in forced
-        if free and (reason := _saved_index(survey, name, candidates) or _useless(survey, name)):
-            table.note(f"Left out the column {quote(name)}: {reason}.")
-        elif name in forced or tally.kind == "category":
-            columns.append(Column(name, "category", literal=table.has_nulls or name in forced))
-        else:
-            given = options.date_format if options.date_format in tally.dates else None
-            needed = tally.kind == "date" and not dates.is_detected(given)
-            columns.append(Column(name, tally.kind, date_format=given if needed else None))
-    if dates.looks_like_numbers(options.date_format) and all(c.kind != "date" for c in columns):
-        table.note(f"No feature holds dates in the format {options.date_format}.")
-    return add_levels(dataclasses.replace(layout, features=tuple(columns)), survey), survey
-
-
-def _saved_index(survey: Survey, name: str, candidates: Sequence[str]) -> str | None:
-    """Why to leave a column out as an index. One that only may be gets a notice, and stays."""
-    table, tally = survey.table, survey.tallies[name]
-    reason = f"it looks like a saved index. To use it, list it in {option('features')}"
-    if not (tally.usable and tally.n_values):
-        return None
-    if row_labels.is_named_as_index(name, table.columns):
-        return reason
-    if row_labels.may_be_index(tally, table.columns, candidates):
-        # The only column that there is to predict from was meant for that.
-        if len(candidates) > 1 and row_labels.acts_as_index(tally, table.columns):
-            return reason
-        if not row_labels.is_row_id(tally):
-            table.note(
-                f"Took the column {quote(name)} for a feature, though a saved index may get that "
-                f"name. To settle it, list the features in {option('features')}."
-            )
-    return None
-
-
-def _useless(survey: Survey, name: str) -> str | None:
-    tally = survey.tallies[name]
-    if not tally.usable:
-        return f"it holds {tally.dtype}"
-    if not tally.n_values:
-        return "it is empty"
-    if tally.is_constant(survey.table.has_nulls):
-        return "it is constant"
-    if row_labels.is_row_id(tally):
-        return "it looks like a row id"
-    return "it is another name for the group" if survey.names_groups(name) else None
-
-
 def survey_again(
     table: Table, layout: Layout, ids: Sequence[str], outcomes: bool, options: ReadOptions
 ) -> Survey:
     """The first pass over new rows for a model with these groups, with or without `outcomes`."""
-    columns = layout.features + (layout.outcomes if outcomes else ())
-    unused = [] if outcomes else [column.name for column in layout.outcomes]
-    table.serve(layout.kinds(outcomes), unused, ids)
-    known = Known(
-        ids, {c.name: c.levels for c in columns}, {c.name: c.date_format for c in columns}
-    )
-    survey = Survey(table, layout.group_columns, [c.name for c in columns], options, known)
+    present = tuple(column for column in layout.optional if table.has(column.name))
+    columns = layout.columns() if outcomes else layout.inputs + present
+    kinds = _kinds(layout, columns)
+    table.serve(kinds, [c.name for c in layout.columns() if c.name not in kinds], ids)
+    known = Known(ids, layout.levels, {c.name: c.date_format for c in columns if c.date_format})
+    names = list(dict.fromkeys(column.name for column in columns))
+    survey = Survey(table, layout.group_columns, names, options, known)
     for name, tally in survey.tallies.items():
         if not tally.usable:
             raise ValueError(f"{table.name}: the column {quote(name)} holds {tally.dtype}.")
@@ -271,8 +289,8 @@ def survey_again(
 def add_levels(layout: Layout, survey: Survey) -> Layout:
     """The layout, with the surveyed table's categories beside those that it has."""
     levels: dict[str, Iterable[str]] = {}
-    for column in layout.features:
-        if column.kind == "category":
+    for column in layout.columns():
+        if column.is_category:
             written = survey.tallies[column.name].categories(column.literal)
             new = written - survey.respelling(column.name, column.literal).keys()
             found = {*column.levels, *new}
@@ -287,57 +305,60 @@ def add_levels(layout: Layout, survey: Survey) -> Layout:
 
 
 @dataclass(frozen=True)
-class Rows:
-    """A chunk as numbers.
+class Cells:
+    """A chunk's columns as numbers, with NaN where a cell is missing or an unknown category.
 
     Attributes:
         ids: Each row's group, as the model spells it.
         written: The group's columns, as the table spells them.
-        values: A column for each term, with NaN where a cell is missing or an unknown category.
+        numbers: The columns of numbers and dates.
+        codes: Those of categories, as places among their levels.
         missing: For each column, which of its cells are missing.
         unknown: For each column of categories, those that the layout lacks.
     """
 
     ids: pl.Series
     written: list[pl.Series]
-    values: Floats
+    numbers: dict[str, Floats]
+    codes: dict[str, Floats]
     missing: dict[str, NDArray[np.bool_]]
     unknown: dict[str, list[str]]
     places: NDArray[np.int64]
 
 
-def encode(survey: Survey, columns: Sequence[Column]) -> Iterator[Rows]:
-    """The second pass over a table: yield its rows as numbers."""
+def read_cells(survey: Survey, columns: Sequence[Column], width: int = 0) -> Iterator[Cells]:
+    """Yield a surveyed table's cells, in chunks that can be widened to `width` columns."""
+    measures = {c.name: c for c in columns if not c.is_category}
+    categories = {c.name: c for c in columns if c.is_category}
     spellings = {
-        c.name: survey.decimal(c.name) if c.kind == "number" else survey.date_format(c.name)
-        for c in columns
-        if c.kind != "category"
+        name: survey.decimal(name) if c.kind == "number" else survey.date_format(name)
+        for name, c in measures.items()
     }
-    survey.table.plain = {c.name for c in columns if spellings.get(c.name) == "."}
-    changes = {
-        c.name: survey.respelling(c.name, c.literal) for c in columns if c.kind == "category"
-    }
-    width, grouping = sum(len(column.terms) for column in columns), survey.grouping
+    grouping, plain = survey.grouping, {name for name in spellings if spellings[name] == "."}
+    survey.table.plain = plain - {*categories, *grouping.columns}
+    changes = {name: survey.respelling(name, c.literal) for name, c in categories.items()}
     for whole in survey.chunks([column.name for column in columns]):
-        # Categories make a chunk wider, so it is cut shorter.
-        for chunk in _cut(whole, (1 << 21) // (width + 1) + 1):
+        for chunk in _cut(whole, (1 << 21) // (max(width, len(columns)) + 1) + 1):
             written = grouping.parts(chunk.columns)
             parts = grouping.matched(written)
-            ids = groups.join(parts)
-            blocks = [np.empty((len(ids), 0))]
-            missing, unknown = {part.name: part.is_null().to_numpy() for part in parts}, {}
-            for column in columns:
-                if column.kind == "category":
-                    labels = cells.labels(chunk.columns[column.name], column.literal)
-                    labels = cells.replaced(labels, changes[column.name])
-                    index = codes(labels, pl.Enum(column.levels))[:, None]
-                    blocks.append(np.where(index < 0, np.nan, index == range(len(column.levels))))
-                    missing[column.name] = labels.is_null().to_numpy()
-                    unknown[column.name] = [*labels.filter(index[:, 0] < 0).drop_nulls().unique()]
+            missing = {part.name: part.is_null().to_numpy() for part in parts}
+            numbers, coded, unknown = {}, {}, {}
+            for column in dict.fromkeys(columns):
+                name = column.name
+                if column.is_category:
+                    labels = cells.labels(chunk.columns[name], column.literal)
+                    labels = cells.replaced(labels, changes[name])
+                    index = codes(labels, pl.Enum(column.levels))
+                    coded[name], blank = (
+                        np.where(index < 0, np.nan, index),
+                        labels.is_null().to_numpy(),
+                    )
+                    unknown[name] = [*labels.filter(index < 0).drop_nulls().unique()]
                 else:
-                    blocks.append(_measure(survey, chunk, column, spellings[column.name])[:, None])
-                    missing[column.name] = np.isnan(blocks[-1][:, 0])
-            yield Rows(ids, written, np.hstack(blocks), missing, unknown, chunk.places)
+                    numbers[name] = _measure(survey, chunk, column, spellings[name])
+                    blank = np.isnan(numbers[name])
+                missing[name] = blank | missing.get(name, False)
+            yield Cells(groups.join(parts), written, numbers, coded, missing, unknown, chunk.places)
 
 
 def _cut(chunk: Chunk, length: int) -> Iterator[Chunk]:
@@ -361,7 +382,7 @@ def _measure(survey: Survey, chunk: Chunk, column: Column, spelling: str | None)
     stray = np.isnan(numbers)
     if stray.any():
         stray &= ~cells.is_missing(raw).to_numpy()
-    if (wrong := stray | (np.abs(numbers) > _LARGEST)).any():
+    if (wrong := stray | (np.abs(numbers) > LARGEST)).any():
         row = int(wrong.argmax())
         problem = f"is not a {column.kind}" if stray[row] else "is too large"
         if stray[row] and column.kind == "number":

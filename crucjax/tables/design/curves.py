@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from crucjax.tables.design.columns import Column, Floats, Layout, encode
+from crucjax.tables.design.columns import Column, Floats, Layout
 from crucjax.tables.design.infer import Survey
+from crucjax.tables.design.rows import encode
 from crucjax.tables.messages import plural, quote
 
 MOST_KNOTS = 10
@@ -62,11 +63,9 @@ class _Distinct:
 def with_curves(layout: Layout, survey: Survey) -> Layout:
     """The layout, with a curve for each number or date that has three or more values."""
     found = {j: _Distinct() for j in list(layout.measured)[:-1]}
-    for rows in encode(survey, layout.features + layout.outcomes) if found else ():
-        weights = np.ones(len(rows.ids)) if layout.weights is None else rows.values[:, -1]
-        kept = ~np.logical_or.reduce([*rows.missing.values()]) & (weights > 0)
+    for rows in encode(survey, layout) if found else ():
         for j, distinct in found.items():
-            distinct.add(rows.values[kept, j - 1], weights[kept])
+            distinct.add(rows.values[rows.used, j - 1], rows.weights[rows.used])
     bent = {c.name: _bend(c, *found[j].tame()) for j, c in layout.measured.items() if j in found}
     return dataclasses.replace(layout, features=tuple(bent.get(c.name, c) for c in layout.features))
 

@@ -1,25 +1,20 @@
 """The group of each row, from one column or several."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 
+import numpy as np
 import polars as pl
 
 from crucjax.tables.design import cells, spellings
 from crucjax.tables.messages import listing, quote
 from crucjax.tables.options import names
-from crucjax.tables.read.table import Table
+from crucjax.tables.read.table import Chunk, Table
 
 # Between the parts of an id, as in lme4. A part that holds one is quoted, as in a CSV file.
 JOINT = ":"
-
-
-def _has(table: Table, name: str) -> bool:
-    try:
-        table.find(name)
-    except ValueError:
-        return False
-    return True
+# What the group is called if each row is one.
+ROW = "row"
 
 
 def _split_name(name: str) -> list[str]:
@@ -35,12 +30,10 @@ def possible_columns(group: object) -> list[str]:
 def group_columns(table: Table, group: object) -> tuple[str, ...]:
     """The columns that `group` names: one, a list, or several with commas between them."""
     # A column of pandas may have a tuple for its name, and any may have a comma in it.
-    given = [str(group)] if _has(table, str(group)) else names(group)
+    given = [str(group)] if table.has(str(group)) else names(group)
     if not given:
         raise ValueError("The list of group columns is empty. Name at least one.")
-    parts = (
-        part for name in given for part in ([name] if _has(table, name) else _split_name(name))
-    )
+    parts = (part for name in given for part in ([name] if table.has(name) else _split_name(name)))
     return tuple(map(table.spelled, parts))
 
 
@@ -70,14 +63,27 @@ def split(ids: Iterable[str], n_parts: int) -> list[pl.Series]:
 
 
 class Grouping:
-    """The ids in a table, spelled as a model knows them. Add every chunk before asking for any."""
+    """The ids in a table, spelled as a model knows them. Add every chunk before asking for any.
+
+    Without columns, each row is a group. Its id is its number, counted on from the known ones.
+    """
 
     def __init__(
         self, table: Table, columns: Sequence[str], known: Sequence[str], day: str | None
     ) -> None:
         self.columns, self._table, self._known, self._day = tuple(columns), table, known, day
+        self._keys = self.columns or ("",)  # no column has that name
         self.written: set[str] = set()
         self._typed = dict.fromkeys(columns, False)
+
+    def numbered(self, chunks: Iterable[Chunk]) -> Iterator[Chunk]:
+        """Yield the chunks, with the rows' numbers if those are the ids."""
+        last = 0 if self.columns else max(map(int, self._known), default=0)
+        for chunk in chunks:
+            if not self.columns:
+                numbers = np.arange(last, last := last + len(chunk.places)) + 1
+                chunk.columns[""] = pl.Series(numbers)
+            yield chunk
 
     def parts(self, chunk: Mapping[str, pl.Series]) -> list[pl.Series]:
         """The cells of each group column, as the table has them."""
@@ -86,7 +92,7 @@ class Grouping:
                 raise ValueError(
                     f"{self._table.name}: the group column {quote(name)} holds {raw.dtype}."
                 )
-        return [cells.ids(chunk[name]).alias(name) for name in self.columns]
+        return [cells.ids(chunk[name]).alias(name) for name in self._keys]
 
     def add(self, chunk: Mapping[str, pl.Series]) -> pl.Series:
         """Take in a chunk, and give its ids as they are written."""
@@ -109,6 +115,8 @@ class Grouping:
 
     @cached_property
     def _respellings(self) -> list[dict[str, str | None]]:
+        if not self.columns:
+            return [{}]
         sides = (split(ids, len(self.columns)) for ids in (self.written, self._known))
         return [self._respell(*column) for column in zip(self.columns, *sides, strict=True)]
 

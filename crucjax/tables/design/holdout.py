@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from crucjax.tables.design.columns import Column, Layout, codes, encode, in_order
+from crucjax.tables.design.columns import Column, Layout, codes, in_order, read_cells
 from crucjax.tables.design.infer import Survey
+from crucjax.tables.design.rows import encode
 from crucjax.tables.design.sums import N_FOLDS, Integers, Sums
 from crucjax.tables.messages import listing, option, plural, quote, warn
 
@@ -48,8 +49,9 @@ def by_groups(sums: Sums, seed: int) -> Sums:
         )
     whole, products = sums.all_folds, sums.products
     products[:] = 0
-    products[_shuffled(n_groups, seed), np.arange(n_groups)] = whole
-    return dataclasses.replace(sums, products=products)
+    products[folds := _shuffled(n_groups, seed), np.arange(n_groups)] = whole
+    kept = sums.kept and dataclasses.replace(sums.kept, fold=folds[sums.kept.index])
+    return dataclasses.replace(sums, products=products, kept=kept)
 
 
 def by_time(survey: Survey, layout: Layout, time: str, seed: int) -> Integers:
@@ -58,9 +60,8 @@ def by_time(survey: Survey, layout: Layout, time: str, seed: int) -> Integers:
     if time in (*layout.group_columns, layout.target):
         raise ValueError(f"{quote(time)} is the group or the target, so it cannot be the time too.")
     known, index, complete = pl.Enum(in_order(survey.groups)), [], []
-    for rows in encode(survey, layout.features + layout.outcomes):
-        counted = layout.weights is None or rows.values[:, -1] > 0
-        complete.append(~np.logical_or.reduce([*rows.missing.values()]) & counted)
+    for rows in encode(survey, layout):
+        complete.append(rows.used)
         index.append(codes(rows.ids, known))
     kept = np.concatenate(complete)
     frame = pl.DataFrame(
@@ -100,9 +101,9 @@ def _times(survey: Survey, layout: Layout, time: str, needed: np.ndarray) -> np.
             f"recognized, set {option('date_format')}."
         )
     times, start = np.empty(len(needed)), 0
-    for rows in encode(survey, [Column(time, tally.kind)]):
+    for rows in read_cells(survey, [Column(time, tally.kind)]):
         part = slice(start, start := start + len(rows.ids))
-        times[part] = rows.values[:, 0]
+        times[part] = rows.numbers[time]
         if (lacking := rows.missing[time] & needed[part]).any():
             problem = f"the time in {quote(time)} is missing. Fill it in, or remove the row."
             raise table.error(rows.places[lacking.argmax()], problem)

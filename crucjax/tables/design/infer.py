@@ -50,12 +50,13 @@ class Survey:
             self.n_rows += len(chunk.places)
             for name, tally in self.tallies.items():
                 tally.add(chunk.columns[name], chunk.places)
-            table.plain = {name for name, tally in self.tallies.items() if tally.is_plain}
+            table.plain = {n for n, tally in self.tallies.items() if tally.is_plain} - {*group}
             self._add_groups(self.grouping.add(chunk.columns), chunk.columns)
 
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
         """Yield the group's columns and these."""
-        for chunk in self.table.chunks([*self.grouping.columns, *names]):
+        wanted = list(dict.fromkeys([*self.grouping.columns, *names])) or self.table.columns[:1]
+        for chunk in self.grouping.numbered(self.table.chunks(wanted)):
             columns = {name: decoded(raw) for name, raw in chunk.columns.items()}
             yield Chunk(columns, chunk.places)
 

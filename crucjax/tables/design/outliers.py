@@ -32,7 +32,10 @@ class Extremes:
     """Each group's least and greatest cell of each number or date, and where they stand."""
 
     def __init__(self, layout: Layout, n_groups: int) -> None:
-        self._columns = layout.measured
+        # Terms that are computed from columns have long tails by nature, as a rare success has.
+        *terms, target = layout.measured.items()
+        own = {j: column for j, column in terms if column in layout.features}
+        self._columns = own if layout.family == "binomial" else own | dict([target])
         # The least is kept negated, so that both are maxima.
         self._values = np.full((len(self._columns), 2, n_groups), -np.inf)
         self._places = np.zeros(self._values.shape, np.int64)

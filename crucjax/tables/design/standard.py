@@ -138,6 +138,8 @@ def standardize(sums: Sums, own: bool, products: Floats | None = None) -> Standa
 
     for j in features if present.any() else ():
         inspect(j, means[:, j])
+    from_zero = np.flatnonzero(layout.uncentered)
+    local[from_zero] = False
     trend, drift = np.zeros(len(kept)), np.zeros(len(weights))
     if local.any():
         # What these features explain between groups stays, as one slope for all.
@@ -152,6 +154,7 @@ def standardize(sums: Sums, own: bool, products: Floats | None = None) -> Standa
     levels = means.copy()
     levels[:, target] -= drift
     center = _average(levels, shares)
+    center[from_zero] = 0
     inside = _average(within, shares)
     variance = inside + ~local * _average((levels - center) ** 2, shares)
     varies = inside > 0 if own else variance > _average(noise, shares)

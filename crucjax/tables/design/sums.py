@@ -11,20 +11,21 @@ import polars as pl
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from crucjax.tables.design.columns import Floats, Layout, codes, encode, in_order
+from crucjax.tables.design.columns import Floats, Layout, codes, in_order
 from crucjax.tables.design.curves import Beyond, expand
 from crucjax.tables.design.infer import Survey
+from crucjax.tables.design.kept import Integers, Kept
 from crucjax.tables.design.outliers import Extremes
 from crucjax.tables.design.products import blocks, moments, moved
+from crucjax.tables.design.rows import Rows, encode
 from crucjax.tables.design.spellings import note_lookalikes
+from crucjax.tables.design.traits import check_constant, recoded
 from crucjax.tables.messages import option, plural, progress, quote, warn
 
 N_FOLDS = 5
 _ROWS_BETWEEN_REPORTS = 2_000_000
 # With more products than this in a cell, a matrix product for each is faster than one sparse sum.
 _WORK_OF_A_CALL = 20_000
-
-Integers = NDArray[np.int64]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,9 @@ class Sums:
         notices: What was assumed or left out in reading.
         weight_unit: What the table's weights were divided by: their mean, if they are relative.
         log_weights: If so, the sum of their logarithms before that, which the likelihood needs.
+        traits: Each group's values for `Layout.trait_labels`, if there are membership columns.
+        kept: The rows, while a family other than the Gaussian is being fitted. Its `products` are
+            those of the target as it is, while a Gaussian target has any offset taken from it.
     """
 
     layout: Layout
@@ -53,6 +57,8 @@ class Sums:
     notices: tuple[str, ...]
     weight_unit: float = 1.0
     log_weights: float = 0.0
+    traits: Floats | None = None
+    kept: Kept | None = None
 
     def over(self, layout: Layout, groups: Sequence[str]) -> "Sums":
         """A copy for other categories and groups, or without curves. New ones hold zeros."""
@@ -61,8 +67,16 @@ class Sums:
         index = codes(pl.Series(groups, dtype=pl.String), pl.Enum(self.groups))
         products = self.products[:, index[:, None, None], slots[:, None], slots]
         products[:, index < 0] = products[:, :, slots < 0] = products[..., slots < 0] = 0
+        traits, kept = self.traits, self.kept
+        if traits is not None:
+            traits = np.where(index[:, None] < 0, 0, recoded(traits, self.layout, layout)[index])
+        if kept is not None:
+            places = codes(pl.Series(self.groups, dtype=pl.String), pl.Enum(groups))
+            kept = kept.over(places, slots[:-1])
         return dataclasses.replace(
             self,
+            traits=traits,
+            kept=kept,
             layout=layout,
             groups=tuple(groups),
             origins=np.where(slots < 0, 0, self.origins[index[:, None], slots]),
@@ -91,11 +105,12 @@ class Sums:
         origins += moments(products, origins)[0] * _shifted(self.layout)
         for block in blocks(*origins.shape):
             products[block] = moved(products[block], self.origins[block], origins[block])
-        return dataclasses.replace(self, origins=origins, products=products[None])
+        kept = self.kept and dataclasses.replace(self.kept, fold=np.zeros_like(self.kept.fold))
+        return dataclasses.replace(self, origins=origins, products=products[None], kept=kept)
 
 
 def _shifted(layout: Layout) -> NDArray[np.bool_]:
-    """The entries of z that have an origin: all but the 1 and the indicators."""
+    """The entries of z that have an origin: the plain numbers, the curves' bases and the target."""
     shifted = np.ones(len(layout.slots), bool)
     shifted[: len(layout.terms) + 1] = [False, *(level is None for _, level in layout.terms)]
     return shifted
@@ -118,33 +133,37 @@ def gather(
 
     Rows are dealt into the folds at random, unless `folds` gives that of every row of the table.
     """
-    table, width, n_terms = survey.table, len(layout.slots), len(layout.terms)
-    groups = in_order([*survey.groups, *(old.groups if old else ())], len(layout.group_columns))
+    table, width = survey.table, len(layout.slots)
+    groups = in_order([*survey.groups, *(old.groups if old else ())], len(layout.group_parts) or 1)
     if old:
         start = old.over(layout, groups)
         start.products[...] *= old.weight_unit
     else:
         zeros = np.zeros((len(groups), width)), np.zeros((n_folds, len(groups), width, width))
         start = Sums(layout, groups, *zeros, np.zeros(len(groups), np.int64), 0, {}, ())
+        if layout.membership:
+            traits = np.zeros((len(groups), len(layout.trait_labels)))
+            start = dataclasses.replace(start, traits=traits)
     origins, products, counts = start.origins, start.products, start.rows
     known, shifted, extremes = pl.Enum(groups), _shifted(layout), Extremes(layout, len(groups))
     beyond = Beyond(layout)
     missing: Counter[str] = Counter()
     n_left_out = n_read = n_kept = 0
     log_weights = start.log_weights
-    for rows in encode(survey, layout.features + layout.outcomes):
-        weights = np.ones(len(rows.ids)) if layout.weights is None else rows.values[:, -1]
-        if (weights < 0).any():
-            row = (weights < 0).argmax()
-            problem = f"the weight {weights[row]:g} in {quote(layout.weights)} is negative."
-            raise table.error(rows.places[row], problem)
+    seen = {name: set(old.layout.levels[name] if old else ()) for name in layout.levels}
+    chunks: list[Kept] = []
+    is_binary = not old and layout.family == "gaussian"
+    for rows in encode(survey, layout):
         missing += Counter({name: int(mask.sum()) for name, mask in rows.missing.items()})
-        incomplete = np.logical_or.reduce([*rows.missing.values()])
-        n_left_out += int(incomplete.sum())
-        if (kept := ~incomplete & (weights > 0)).any():
-            index = codes(rows.ids, known)[kept]
-            values = rows.values[kept]
-            z = np.column_stack([expand(layout, values[:, :n_terms]), values[:, n_terms]])
+        n_left_out += int(np.logical_or.reduce([*rows.missing.values()]).sum())
+        if (kept := rows.used).any():
+            assert rows.target is not None
+            index, values = codes(rows.ids, known)[kept], rows.values[kept]
+            target, weights = rows.target[kept], rows.weights[kept]
+            z = np.column_stack([expand(layout, values), target])
+            is_binary = is_binary and bool(((target == 0) | (target == 1)).all())
+            if rows.offset is not None and layout.family == "gaussian":
+                z[:, -1] -= rows.offset[kept]
             if index.min() < 0 or np.isnan(z).any():
                 raise ValueError(f"{table.name} changed while it was being read.")
             extremes.add(index, z, rows.places[kept])
@@ -153,15 +172,25 @@ def gather(
             fresh = np.flatnonzero(counts[index] == 0)
             first = fresh[np.unique(index[fresh], return_index=True)[1]]
             origins[index[first]] = z[first] * shifted
-            z -= origins[index]
+            if start.traits is not None:
+                start.traits[index[first]] = rows.traits[kept][first]
+                check_constant(table, layout, rows, start.traits, index)
+            for name, found in _levels_used(layout, rows).items():
+                seen[name] |= found
             if folds is None:
-                cells = _deal(index, counts, n_folds, seed) * len(groups) + index
+                fold = _deal(index, counts, n_folds, seed)
             else:
-                cells = folds[n_read : n_read + len(kept)][kept] * len(groups) + index
-            _add_products(products.reshape(-1, width, width), cells, z, weights[kept])
+                fold = folds[n_read : n_read + len(kept)][kept]
+            if layout.family != "gaussian":
+                trials, offset = (a if a is None else a[kept] for a in (rows.trials, rows.offset))
+                chunks.append(Kept(index, z[:, :-1].copy(), target, weights, trials, offset, fold))
+            z -= origins[index]
+            _add_products(
+                products.reshape(-1, width, width), fold * len(groups) + index, z, weights
+            )
             np.add.at(counts, index, 1)
             n_kept += len(index)
-            log_weights += float(np.log(weights[kept]).sum()) if layout.relative_weights else 0
+            log_weights += float(np.log(weights).sum()) if layout.relative_weights else 0
         if (n_read + len(kept)) // _ROWS_BETWEEN_REPORTS > n_read // _ROWS_BETWEEN_REPORTS:
             progress(f"Summed {n_read + len(kept):,} of {survey.n_rows:,} rows")
         n_read += len(kept)
@@ -169,8 +198,11 @@ def gather(
     unit = 1.0
     if layout.relative_weights and counts.any():
         products /= (unit := float(products[:, :, 0, 0].sum() / counts.sum()))
+    whole = Kept.joined(chunks) if chunks else None
+    chunks.clear()
     sums = dataclasses.replace(
         start,
+        kept=whole and dataclasses.replace(whole, weights=whole.weights / unit),
         n_left_out=n_left_out,
         missing=dict(missing),
         weight_unit=unit,
@@ -179,6 +211,11 @@ def gather(
     _note_lookalikes(survey, layout, groups)
     if n_kept:
         extremes.note(table, groups, origins, sums.all_folds)
+    if is_binary and n_kept and (products[..., -1, -1].any() or np.ptp(origins[counts > 0, -1])):
+        table.note(
+            f"The target {quote(layout.target)} is always 0 or 1, and a line can predict values "
+            f"outside that range. For probabilities, set {option('family')} to binomial."
+        )
     for outside in beyond.describe() if old else ():
         table.note(
             f"In an update, {outside}. The curve is held flat there, so the lines bend to make up "
@@ -197,17 +234,24 @@ def gather(
         missing=dict(Counter(start.missing) + missing),
         notices=tuple(dict.fromkeys([*start.notices, *table.notices])),
     )
-    return _without_empty(sums)
+    return _without_empty(sums, seen) if sums.rows.any() else dataclasses.replace(sums, groups=())
+
+
+def _levels_used(layout: Layout, rows: Rows) -> dict[str, set[str]]:
+    counts = {
+        name: np.bincount(places[rows.used].astype(np.int64))
+        for name, places in rows.cells.codes.items()
+    }
+    return {name: set(itertools.compress(layout.levels[name], n)) for name, n in counts.items()}
 
 
 def _note_lookalikes(survey: Survey, layout: Layout, groups: Sequence[str]) -> None:
     table, day = survey.table, survey.options.date_format
-    for name, ids in layout.id_columns(groups):
+    for name, ids in () if layout.by_row else layout.id_columns(groups):
         what = f"groups whose ids in {quote(name)}" if layout.group_parts else "groups whose ids"
         note_lookalikes(table, what, list(dict.fromkeys(ids)), day)
-    for column in layout.features:
-        if column.levels:
-            note_lookalikes(table, f"categories of {quote(column.name)} that", column.levels, day)
+    for name, levels in layout.levels.items():
+        note_lookalikes(table, f"categories of {quote(name)} that", levels, day)
 
 
 def _deal(index: Integers, dealt: Integers, n_folds: int, seed: int) -> Integers:
@@ -243,15 +287,9 @@ def _add_products(products: Floats, cells: Integers, z: Floats, weights: Floats)
         products[used, j + 1 :, j] += block[:, 1:]
 
 
-def _without_empty(sums: Sums) -> Sums:
+def _without_empty(sums: Sums, levels: dict[str, set[str]]) -> Sums:
     """Drop the groups and categories that only incomplete rows had."""
-    totals = dict(zip(sums.layout.slots, sums.products[:, :, 0].sum((0, 1)), strict=True))
-    layout = sums.layout.with_levels(
-        {
-            column.name: [level for level in column.levels if totals[column.name, level] > 0]
-            for column in sums.layout.features
-        }
-    )
+    layout = sums.layout.with_levels(levels)
     if layout == sums.layout and sums.rows.all():
         return sums
     return sums.over(layout, tuple(itertools.compress(sums.groups, sums.rows)))

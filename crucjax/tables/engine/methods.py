@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from jaxtyping import Array
 
 import crucjax as cj
@@ -26,6 +27,7 @@ class Task:
         count: The number of clusters or neighbors; in a search, the most that will be asked for.
         common: The columns with one coefficient for all groups.
         penalized: The columns of each curve, which only `auto` takes.
+        covariance: The form of Σ, if a formula asks for one.
     """
 
     method: str
@@ -33,16 +35,20 @@ class Task:
     common: tuple[int, ...]
     max_steps: int
     penalized: tuple[tuple[int, ...], ...] = ()
+    covariance: str | None = None
 
     @classmethod
     def of(cls, layout: Layout, settings: Settings, size: float | None) -> "Task":
         """The task of fitting this layout at this size."""
-        common = (i for i, (name, _) in enumerate(layout.free_terms, 1) if name in settings.common)
+        if layout.family != "gaussian" or layout.membership or settings.noise is not None:
+            raise NotImplementedError("Families, membership and noise cannot be fitted yet.")
+        common = np.flatnonzero(layout.among(settings.common)).tolist()
         return cls(
             method=settings.method,
             count=int(size) if size and METHODS[settings.method] in COUNTED else None,
             common=tuple(common),
             max_steps=settings.max_steps or MAX_STEPS,
+            covariance=layout.formula.covariance if layout.formula else None,
         )
 
     def for_curves(self, layout: Layout) -> "Task":
@@ -60,6 +66,10 @@ class Task:
         """Whether the method estimates a Σ, which is slow to settle."""
         return self.method in ("mixed", "auto")
 
+    def covariance_form(self, stats: cj.Stats) -> str:
+        """The form of Σ that `mixed` gets."""
+        return self.covariance or ("full" if stats.n_features <= _FULL_COVARIANCE else "diagonal")
+
     def separate(self, stats: cj.Stats) -> cj.Separation | None:
         """Take out the columns that the method itself does not estimate, if there are any."""
         return (
@@ -68,7 +78,7 @@ class Task:
 
     def run(self, key: Array, stats: cj.Stats, size: Array, tol: float | None) -> Any:
         """The method's fit. A count comes from the task, and any other size from `size`."""
-        count, form = self.count or 1, covariance_form(stats)
+        count, form = self.count or 1, self.covariance_form(stats)
         stop: dict[str, Any] = {"tol": tol, "max_steps": self.max_steps}
         clustering: dict[str, Any] = {"common": self.common, **stop}
         calls: dict[str, Callable[[], cj.Fit]] = {
@@ -84,11 +94,6 @@ class Task:
             "svt": lambda: sized.with_slack(stats, size, **stop),
         }
         return calls[self.method]()
-
-
-def covariance_form(stats: cj.Stats) -> str:
-    """The form of Σ that `mixed` gets."""
-    return "full" if stats.n_features <= _FULL_COVARIANCE else "diagonal"
 
 
 def as_stats(products: Any, count: Any = None) -> cj.Stats:

@@ -147,6 +147,7 @@ class Sample:
         index: Each one's group, or −1 for a new one.
         values: A column for each term.
         n_rows: How many complete rows they were drawn from.
+        cells: A column for each feature, with a category as its place among the levels.
     """
 
     index: Any
@@ -154,6 +155,7 @@ class Sample:
     predictions: Floats
     residuals: Floats
     n_rows: int
+    cells: Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,7 @@ from crucjax.tables.design.columns import Floats
 from crucjax.tables.design.standard import Standard, standardize
 from crucjax.tables.design.sums import Sums
 from crucjax.tables.engine.compiling import key_of, running
-from crucjax.tables.engine.methods import ROUGH_AUTO, Task, covariance_form
+from crucjax.tables.engine.methods import ROUGH_AUTO, Task
 from crucjax.tables.engine.padding import padded_shape, padded_stats
 from crucjax.tables.options import Settings
 
@@ -129,7 +129,7 @@ def trial(
     elif task.clustered:
         options = {"tol": tol, "max_steps": task.max_steps, "common": task.common}
         plan = sized.rough_plan(key, stats, task.count, start, **options)
-        fit = sized.with_clusters(task.method, stats, plan, count, covariance_form(stats))
+        fit = sized.with_clusters(task.method, stats, plan, count, task.covariance_form(stats))
     else:
         fit = sized.with_neighbors(task.method, stats, task.count, count)
     fit, centers = cj.Fit(fit.coef, fit.status), getattr(fit, "centers", None)

@@ -10,6 +10,7 @@ CATEGORIES = 200
 COLUMNS = 20_000
 LINE_BYTES = 1 << 20
 SUMS_BYTES = 4 << 30
+ROW_COPIES = 12
 
 _UNPACKED_RATIO = 250
 _UNPACKED_FLOOR = 100 << 20
@@ -46,6 +47,17 @@ def check_features(n_columns: int, bound: str = "") -> None:
         raise ValueError(
             f"The features make {bound}{n_columns:,} columns, counting each category and curve, "
             f"and the limit is {COEFFICIENTS:,}. Name fewer with --features (features= in Python)."
+        )
+
+
+def check_rows(family: str, n_rows: int, n_columns: int) -> None:
+    """Refuse, before any is kept, rows that with a fit's copies of them would fill memory."""
+    if (need := 8 * ROW_COPIES * n_rows * n_columns) > memory():
+        raise ValueError(
+            f"A {family} fit keeps its rows in memory. {n_rows:,} rows of {n_columns:,} columns "
+            f"would take about {need / 2**30:.1f} GB, and the limit here is "
+            f"{memory() / 2**30:.1f} GB, or {memory() * n_rows // need:,} such rows. Use fewer "
+            "rows or features, or merge rows that have the same group and features."
         )
 
 

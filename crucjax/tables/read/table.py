@@ -118,6 +118,10 @@ class Table(ABC):
         matches = [position for position in alike if self._names[position] == name] or alike
         return [position for position in matches if position < len(self.columns)] or matches
 
+    def has(self, name: str) -> bool:
+        """Whether just one column goes by this name."""
+        return len(self._matches(name)) == 1
+
     def find(self, name: str) -> int:
         """The position of a column. An exact match wins over one in another case or spacing."""
         if len(matches := self._matches(name)) == 1:

@@ -11,11 +11,12 @@ import numpy as np
 
 from crucjax import __version__
 from crucjax.tables.design.columns import Column, Layout
+from crucjax.tables.design.formulas.terms import Formula
 from crucjax.tables.design.scaling import Scaling
 from crucjax.tables.design.sums import Sums
 from crucjax.tables.engine.results import Estimates, Fitted
 from crucjax.tables.messages import printable
-from crucjax.tables.options import Settings
+from crucjax.tables.options import Modeling, Settings
 from crucjax.tables.read import limits
 from crucjax.tables.write import old_models
 from crucjax.tables.write.export import replacing
@@ -56,6 +57,7 @@ def dump(file: BinaryIO, model: Fitted) -> None:
         **{name: getattr(model.scaling, name) for name in _SCALING},
         "products": sums.products[0],
         "rows": sums.rows,
+        **({} if sums.traits is None else {"traits": sums.traits}),
         **{name: value for name, value in vars(fitted).items() if isinstance(value, np.ndarray)},
     }
     np.savez(file, **arrays)
@@ -99,7 +101,7 @@ def parse(file: BinaryIO, name: str) -> Fitted:
         )
     try:
         return _assemble(metadata, arrays)
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise ValueError(damaged.format(cause)) from error
 
@@ -136,10 +138,31 @@ def _column(stored: dict[str, Any]) -> Column:
 
 
 def _layout(stored: dict[str, Any]) -> Layout:
-    features = tuple(map(_column, stored["features"]))
+    features, membership, extras = (
+        tuple(map(_column, columns))
+        for columns in (stored["features"], stored.get("membership", ()), stored.get("extras", ()))
+    )
     parts, relative = tuple(stored.get("group_parts", ())), bool(stored.get("relative_weights"))
-    layout = Layout(stored["group"], stored["target"], features, stored["weights"], parts, relative)
-    _distinct([*layout.group_columns, *(c.name for c in features + layout.outcomes)], "columns")
+    asked = Modeling(stored.get("family", "gaussian"), stored.get("trials"), stored.get("offset"))
+    layout = Layout(
+        *(stored["group"], stored["target"], features, stored["weights"], parts, relative),
+        family=asked.family,
+        trials=asked.trials,
+        offset=asked.offset,
+        target_labels=_distinct(stored.get("target_labels", ()), "target's labels"),
+        membership=membership,
+        extras=extras,
+        formula=Formula.restore(stored["formula"]) if stored.get("formula") else None,
+    )
+    own = [] if layout.formula else [column.name for column in features]
+    weights = [] if layout.weights is None else [layout.weights]
+    _distinct([*layout.group_columns, layout.target, *weights, *own], "columns")
+    read = {pair for product in layout.products for factor in product for pair in factor.columns()}
+    if read != {(c.name, c.is_category) for c in features} or len(layout.target_labels) not in (
+        0,
+        2,
+    ):
+        raise ValueError("its terms and its columns do not agree")
     return layout
 
 
@@ -159,6 +182,8 @@ def _assemble(metadata: dict[str, Any], arrays: dict[str, Any]) -> Fitted:
         shapes |= {"origins": (m, width), "anchors": (m + 1, d + 1)}
         whole = np.shape(arrays.get("covariance", ()))[1:] == (d * d,)
         matrices = (m + 1, d * d if whole else d * (d + 1) // 2)
+    if layout.membership:
+        shapes |= {"traits": (m, len(layout.trait_labels))}
     if layout.curves:
         shapes |= {"bend_covariance": (d - n_terms, d - n_terms)}
     finite, shapes = set(shapes), shapes | {"rows": (m,)}
@@ -190,6 +215,7 @@ def _assemble(metadata: dict[str, Any], arrays: dict[str, Any]) -> Fitted:
         _distinct(metadata["notices"], "notices"),
         weight_unit,
         float(metadata.get("log_weights", 0)),
+        parts.pop("traits", None),
     )
     texts = {name: metadata[name] for name in _TEXTS}
     settings = Settings(**metadata["settings"])

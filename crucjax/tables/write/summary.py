@@ -25,13 +25,19 @@ def describe_size(method: str, size: float) -> str:
 def describe_rows(sums: Sums, remarks: Sequence[str]) -> list[str]:
     """What was predicted from what, on which rows, and what was left out."""
     layout = sums.layout
-    features = listing([column.name for column in layout.features], 8) or "an intercept alone"
+    features = listing(layout.feature_names, 8) or "an intercept alone"
     weighted = "" if layout.weights is None else f", weighted by {quote(layout.weights)}"
     weighted += ", scaled to a mean of 1" if layout.relative_weights else ""
+    groups = f" in {plural(len(sums.groups), 'group')} by {quote(layout.group)}"
+    target = quote(layout.target) + (f" of {quote(layout.trials)}" if layout.trials else "")
+    target += "" if layout.family == "gaussian" else f" ({layout.family})"
+    offset = f", with the offset {quote(layout.offset)}" if layout.offset else ""
     lines = [
-        f"{quote(layout.target)} from {features}: {plural(int(sums.rows.sum()), 'row')} in "
-        f"{plural(len(sums.groups), 'group')} by {quote(layout.group)}{weighted}."
+        f"{target} from {features}{offset}: {plural(int(sums.rows.sum()), 'row')}"
+        f"{', each a group of its own' if layout.by_row else groups}{weighted}."
     ]
+    if layout.formula:
+        lines.append(f"Formula: {' '.join(layout.formula.text.split())}")
     if sums.n_left_out:
         rows = plural(sums.n_left_out, "row")
         lines.append(f"Left out {rows} with missing values ({describe_missing(sums)}).")
@@ -43,7 +49,12 @@ def facts_of_rows(sums: Sums, remarks: Sequence[str]) -> dict[str, Any]:
     return {
         "group": list(sums.layout.group_parts) or sums.layout.group,
         "target": sums.layout.target,
-        "features": [column.name for column in sums.layout.features],
+        "features": list(sums.layout.feature_names),
+        "formula": sums.layout.formula and sums.layout.formula.text,
+        "family": sums.layout.family,
+        "trials": sums.layout.trials,
+        "offset": sums.layout.offset,
+        "membership_columns": [column.name for column in sums.layout.membership],
         "weights": sums.layout.weights,
         "relative_weights": sums.layout.relative_weights,
         "n_groups": len(sums.groups),
@@ -107,6 +118,7 @@ def _describe_population(model: Fitted, found: Findings) -> list[str | Listing]:
     if model.settings.method == "collective" and not found.own:
         columns, header, key = columns[:2], header[:3], []
     rows = list(zip(layout.labels, *columns, strict=True))
+    against = {first for first, *rest in layout.products if first.is_category and not rest}
     return [
         Listing("The population's coefficients, which a new group gets", header, rows),
         *key,
@@ -115,7 +127,7 @@ def _describe_population(model: Fitted, found: Findings) -> list[str | Listing]:
             if column.kind == "category"
             else f"{quote(column.name)} is in days since 1970-01-01."
             for column in layout.features
-            if column.kind != "number"
+            if column.kind == "date" or column.factor in against
         ),
     ]
 

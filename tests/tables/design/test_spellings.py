@@ -126,7 +126,7 @@ def test_a_version_1_model_keeps_its_ids_and_tells_007_from_7():
     ],
 )
 def test_labels_of_one_table_stay_apart_and_lookalikes_get_a_notice(labels, notice):
-    columns = {"g": labels, "c": labels, "y": range(len(labels))}
+    columns = {"g": labels, "c": labels, "y": range(2, len(labels) + 2)}
     sums = sums_of(columns, categorical="c")
     assert set(sums.groups) == set(sums.layout.features[0].levels) == set(labels)
     assert [notice in said for said in sums.notices] == ([True, True] if notice else [])

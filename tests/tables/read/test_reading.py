@@ -353,7 +353,7 @@ def test_a_wide_table_is_refused_before_its_columns_are_typed(monkeypatch):
     def survey(*_, **__):
         raise InterruptedError
 
-    monkeypatch.setattr("crucjax.tables.design.columns.Survey", survey)
+    monkeypatch.setattr("crucjax.tables.design.roles.Survey", survey)
     for wide, count in (numbers | {"z": np.arange(40) % 2}, "1,001"), (words, "1,005"):
         with pytest.raises(ValueError, match=f"at least {count} columns"):
             read(table | wide)

@@ -28,8 +28,7 @@ def standard_sums(model: Fitted) -> Standard:
 
 def common_terms(model: Fitted) -> Mask:
     """The terms that have one coefficient for all groups."""
-    named = (name in model.settings.common for name, _ in model.sums.layout.free_terms)
-    return np.array([False, *named])
+    return model.sums.layout.among(model.settings.common)
 
 
 def to_units(model: Fitted) -> Floats:

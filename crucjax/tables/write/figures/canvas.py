@@ -89,7 +89,8 @@ def term_names(model: Fitted) -> list[str]:
     """At the features' means, the intercept is a group's level, and does not mirror its slopes."""
     layout = model.sums.layout
     slopes = (f"coefficient of {literal(term)}" for term in layout.labels[1:])
-    return [f"{literal(layout.target)} at the features' means", *slopes]
+    where = "with the varying terms at 0" if layout.uncentered.any() else "at the features' means"
+    return [f"{literal(layout.target)} {where}", *slopes]
 
 
 def as_dates(axes: Axes, days: Floats) -> Any:

@@ -10,8 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
-from crucjax.tables.design.columns import Floats
+from crucjax.tables.design.columns import Column, Floats
 from crucjax.tables.design.curves import expand
+from crucjax.tables.design.formulas.expressions import Operands
+from crucjax.tables.design.formulas.terms import values as term_values
 from crucjax.tables.engine.results import Fitted, Sample
 from crucjax.tables.messages import plural
 from crucjax.tables.write.figures import canvas
@@ -37,12 +39,28 @@ class _Along:
     """Groups' predictions along one term, with all others held at their means."""
 
     model: Fitted
+    sample: Sample
     term: int
 
     @property
     def place(self) -> int:
         """The term's column among a sample's values."""
         return self.model.scaling.kept[self.term] - 1
+
+    @property
+    def x(self) -> Floats:
+        return self.sample.values[:, self.place]
+
+    @property
+    def column(self) -> Column | None:
+        """None unless the term is a plain number or date."""
+        return self.model.sums.layout.measured.get(self.place + 1)
+
+    @property
+    def labels(self) -> tuple[str, str]:
+        """What is on the axis, and how the rest is held."""
+        labels = self.model.sums.layout.labels
+        return labels[self.term], ", other features at their means" * (len(labels) > 2)
 
     def __call__(self, x: Floats, index: Any) -> Floats:
         layout, scaling = self.model.sums.layout, self.model.scaling
@@ -58,23 +76,68 @@ class _Along:
         return heights * scaling.scale[-1] + scaling.mean[-1] + scaling.anchors[index, -1]
 
 
-def lines(model: Fitted, sample: Sample, terms: Sequence[str] | None) -> Figure:
-    """The rows and the groups' lines by cluster; by default along the terms that matter most."""
+@dataclass(frozen=True)
+class _Through:
+    """Groups' predictions along a column, through all of a formula's terms that read it.
+
+    Other numbers are held at their medians, and categories at their commonest.
+    """
+
+    model: Fitted
+    sample: Sample
+    column: Column
+
+    @property
+    def x(self) -> Floats:
+        return self.sample.cells[:, self.model.sums.layout.features.index(self.column)]
+
+    @property
+    def labels(self) -> tuple[str, str]:
+        several = len(self.model.sums.layout.features) > 1
+        return self.column.name, ", other features at typical values" * several
+
+    def __call__(self, x: Floats, index: Any) -> Floats:
+        layout, scaling, numbers, codes = self.model.sums.layout, self.model.scaling, {}, {}
+        for column, cells in zip(layout.features, self.sample.cells.T, strict=True):
+            if column.is_category:
+                codes[column.name] = np.full(len(x), np.bincount(cells.astype(int)).argmax(), float)
+            else:
+                numbers[column.name] = np.full(len(x), np.quantile(cells, 0.5, method="lower"))
+        rows = Operands(
+            numbers | {self.column.name: x}, codes, layout.levels, np.zeros(len(x), bool)
+        )
+        u = scaling.features(expand(layout, term_values(layout.products, rows)), index)
+        heights = (u * self.model.estimates.coef[index]).sum(1)
+        return heights * scaling.scale[-1] + scaling.mean[-1] + scaling.anchors[index, -1]
+
+
+def _choose(model: Fitted, sample: Sample, terms: Sequence[str] | None) -> list[_Along | _Through]:
+    """With a formula, the lines run along columns, unless a term is named that is none."""
     layout, size = model.sums.layout, len(model.sums.layout.labels)
+    numbers = {c.name: c for c in layout.features if layout.formula and not c.is_category}
+    named = [*numbers][:_MOST_PANELS] if terms is None else terms
+    if named and all(name in numbers for name in named):
+        return [_Through(model, sample, numbers[name]) for name in named]
     effects = 1 + np.abs(model.estimates.coef[:, :size]).mean(0)
     varies = model.scaling.varies[:size]
     numeric = varies & np.array([False, *(level is None for _, level in layout.free_terms)])
     merit = effects * (numeric if numeric.any() else varies)
     merit[0] = 0
-    if not (shown := [j for j in choose_terms(model, terms, merit, _MOST_PANELS) if j]):
+    return [_Along(model, sample, j) for j in choose_terms(model, terms, merit, _MOST_PANELS) if j]
+
+
+def lines(model: Fitted, sample: Sample, terms: Sequence[str] | None) -> Figure:
+    """The rows and the groups' lines by cluster; by default along the terms that matter most."""
+    layout = model.sums.layout
+    if not (shown := _choose(model, sample, terms)):
         raise ValueError("There is no feature that varies to draw lines along. Use plot_groups.")
     n_rows, n_columns = canvas.grid(len(shown), 2)
     figure = canvas.new_figure(max(7, 4.8 * n_columns), 1.2 + 3.6 * n_rows)
-    for place, term in enumerate(shown):
+    for place, along in enumerate(shown):
         axes = figure.add_subplot(n_rows, n_columns, place + 1)
-        _panel(axes, _Along(model, term), sample)
-        axes.set_xlabel(canvas.literal(layout.labels[term]))
-        held = ", other features at their means" if size > 2 else ""
+        _panel(axes, along, sample)
+        name, held = along.labels
+        axes.set_xlabel(canvas.literal(name))
         axes.set_ylabel(canvas.literal(layout.target) + held)
     handles = figure.axes[0].get_legend_handles_labels()
     figure.legend(*handles, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
@@ -84,11 +147,11 @@ def lines(model: Fitted, sample: Sample, terms: Sequence[str] | None) -> Figure:
     return canvas.lettered(figure)
 
 
-def _panel(axes: Axes, along: _Along, sample: Sample) -> None:
+def _panel(axes: Axes, along: _Along | _Through, sample: Sample) -> None:
     labels, names = canvas.cluster_labels(along.model)
-    x, clusters = sample.values[:, along.place], np.append(labels, -1)[sample.index]
+    x, clusters = along.x, np.append(labels, -1)[sample.index]
     heights = along(x, sample.index) + sample.residuals
-    column = along.model.sums.layout.measured.get(along.place + 1)
+    column = along.column
     present = np.unique(sample.index)
     drawn = np.random.default_rng(0).permutation(present)[:_MOST_LINES]
 
@@ -111,7 +174,7 @@ def _panel(axes: Axes, along: _Along, sample: Sample) -> None:
         for group in np.intersect1d(drawn, sample.index[mine]):
             line(sample.index == group, color=style["color"], linewidth=0.6, alpha=0.45)
         line(mine, color=style["color"], linewidth=2.6, label=name, zorder=3, path_effects=_RIM)
-    if column is None:
+    if column is None and np.isin(x, (0, 1)).all():
         axes.set_xticks([0, 1])
 
 

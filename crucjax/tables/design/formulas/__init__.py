@@ -1,0 +1,1 @@
+"""Formulas: from their text to terms, and from a chunk's cells to the terms' values."""
