@@ -31,6 +31,8 @@ from crucjax.methods.mixture.excess_error import Packed
 
 # Conjugate gradients stop at this share of the first residual, or after this many products.
 _RESIDUAL, _MOST_PRODUCTS = 0.01, 30
+# The bound on a step's rounding is this generous. To damp by all of it stalls a small variance.
+_JITTER_MARGIN = 4096
 
 
 class Covariance(enum.IntEnum):
@@ -206,7 +208,11 @@ def move_factor(
     # Far from the solution the curvature misleads, and gives way to that of the plain step. So it
     # does where the gradient is mostly rounding, which would spin L about with no effect on Σ.
     length = jnp.abs((gradient * plain(gradient)).sum())
-    far = jnp.sqrt(jnp.maximum(length * frame.chance**2, ratio(noise.jitter, length)).clip(max=1))
+    far = jnp.sqrt(
+        jnp.maximum(length * frame.chance**2, ratio(noise.jitter / _JITTER_MARGIN, length)).clip(
+            max=1
+        )
+    )
     bend, follow = _curvature(scores, matmul(center_root, center_root.T), far)
 
     def widening(change: Array) -> Array:

@@ -15,13 +15,14 @@ from crucjax.core.status import Status, flag, worst
 from crucjax.iterate.fixed_point import Run, fixed_point
 from crucjax.iterate.squarem import Point, improvement, unscored
 from crucjax.jaxutil import checks, loops
-from crucjax.jaxutil.arrays import eps, identity_like, matvec
+from crucjax.jaxutil.arrays import eps, identity_like, matmul, matvec
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import record, select
 from crucjax.linalg.partial_out import subtract
 from crucjax.methods.mixed import step, wide_axes
 from crucjax.methods.mixed.covariance import Covariance
 from crucjax.methods.mixed.posterior import believe, integrate
+from crucjax.methods.mixed.sqrt_stats import lost_moments
 from crucjax.methods.mixed.step import Problem, State, Variant
 from crucjax.methods.mixture.criteria import criteria
 from crucjax.methods.mixture.em import EMFit, descend_em
@@ -125,9 +126,10 @@ def run_mixed(stats: Stats, plan: Plan, variant: Variant) -> MixedFit:
     labels = memberships.argmax(1).astype(jnp.int32)
     empty = empty_status(problem.data, labels, plan.n_clusters, plan.n_active)
     n_parameters = variant.n_parameters(problem.data.dimensions, state.mixture.alive.sum())
+    rounded = _rounding_status(*lax.stop_gradient((stats, problem, population, coef)))
     return MixedFit(
         coef=coef,
-        status=worst(status, run.state.status, empty, _rounding_status(problem, population, coef)),
+        status=worst(status, run.state.status, empty, rounded),
         n_steps=run.n_steps,
         centers=jnp.where(state.mixture.alive[:, None], population.centers, 0),
         labels=labels,
@@ -146,16 +148,20 @@ def run_mixed(stats: Stats, plan: Plan, variant: Variant) -> MixedFit:
     )
 
 
-def _rounding_status(problem: Problem, population: Population, coef: Array) -> Array:
+def _rounding_status(stats: Stats, problem: Problem, population: Population, coef: Array) -> Array:
     """Report a noise that is lost in the rounding of `yᵀy`, unless the rows are fitted exactly.
 
     `Xᵀy` keeps twice the digits, so it still shows whether `coef` misses the groups' own fits.
+    Also report if what nearly collinear groups lost would move the fit by 3% of a standard error.
     """
     data, rows, rounding = problem.data, problem.rows, eps(coef.dtype)
     lost = population.noise_var * data.count < 20 * rounding * data.energy
     misfit = ((rows.target - matvec(rows.root, coef - rows.origin[None])) ** 2).sum()
     exact = misfit <= rounding**1.5 * data.energy + data.jitter * data.inflation
-    return flag(lost & ~exact, Status.ILL_CONDITIONED)
+    scores = lost_moments(stats, rows, coef) / population.noise_var
+    doubt = population.noise_var * problem.inverse + population.covariance
+    moved = (scores * matmul(scores, doubt)).sum() > 1e-3
+    return flag((lost & ~exact) | moved, Status.ILL_CONDITIONED)
 
 
 def _fit(

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from crucjax.core.stats import Stats, feature_norms
-from crucjax.jaxutil.arrays import diagonal, dot, eps
+from crucjax.jaxutil.arrays import diagonal, dot, eps, matvec
 from crucjax.jaxutil.batching import in_parts_if_huge, shortcut
 from crucjax.jaxutil.pytrees import record
 from crucjax.linalg.cholesky import triangular_root
@@ -61,6 +61,16 @@ def reduce(stats: Stats, origin: Float[Array, " d"]) -> Reduced:
         feature_norms(stats) / jnp.maximum((stats.count != 0).sum(dtype=rss.dtype), 1) ** 0.5
     )
     return Reduced(root, target, rss, stats.count, rank, has_column, origin, typical_norms)
+
+
+def lost_moments(stats: Stats, rows: Reduced, coef: Float[Array, "M d"]) -> Float[Array, "M d"]:
+    """The part of `Xᵀy` along directions that the rows span, but were taken for rounding."""
+    squares, shifts = diagonal(stats.gram), coef - rows.origin[None]
+    lost = subtract(stats, rows.origin).moment - matvec(rows.root.mT, rows.target)
+    size = rounding_scale(stats, rows.origin) + dot(squares, shifts**2)
+    real = (lost**2 > (32 * eps(lost.dtype)) ** 2 * squares * size[:, None]).any(1)
+    cut = rows.rank < jnp.minimum(rows.count, rows.has_column.sum(1, dtype=lost.dtype))
+    return jnp.where((real & cut)[:, None], lost, 0)
 
 
 def factor_of(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:

@@ -75,6 +75,7 @@ class Problem:
     rows: Reduced
     blocks: in_blocks.Blocks | None
     gram: Float[Array, "d d"]  # of all rows
+    inverse: Float[Array, "d d"]  # of that
     frame: Frame
     null: Float[Array, "d d"]  # projects onto what no row can tell
     noise_dispersion: Float[Array, ""]
@@ -86,13 +87,15 @@ def prepare(stats: Stats, common: Columns, penalties: Array | None = None) -> Pr
     data, whole = pack(stats, common, penalties), total(stats)
     rows = reduce(stats, data.origin)
     varies = ~column_mask(common, stats.n_features) & rows.has_column.any(0)
-    null, varying_null = least_squares(join(whole, keep_columns(whole, varies[None]))).null
+    solved = least_squares(join(whole, keep_columns(whole, varies[None])))
+    null, varying_null = solved.null
     fixed = frame(stats, data, varies, varying_null)
     return Problem(
         data,
         rows,
         in_blocks.lay_out(stats, data, rows),
         whole.gram[0],
+        solved.inverse[0],
         fixed,
         null,
         *_noise_prior(rows),
