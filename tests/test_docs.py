@@ -59,6 +59,7 @@ def test_the_index_of_experiments_lists_every_script():
         "tutorial.md",
         "guides/own-fit.md",
         "guides/answers.md",
+        "guides/formulas.md",
         "guides/posterior.md",
         "guides/sweep.md",
     ],

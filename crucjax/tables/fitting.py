@@ -1,7 +1,9 @@
 """From a table to a model. JAX loads only once the table has been read without fault."""
 
 import dataclasses
+import math
 import os
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,6 +27,7 @@ Source = Any | str | os.PathLike[str]
 
 # The most columns, with their curves, at which curves are tried without being asked for.
 _NARROW = 120
+_MOST_CLUSTERS = 10
 _PLAIN = Modeling()
 
 
@@ -69,7 +72,8 @@ def fit(
             out, it is "mixed", or "em" if each row is a group.
         seed: Draws the starts and the folds.
         size: The number of clusters or neighbors, the bandwidth of "soft_local", or the slack of
-            "svt". By default it is chosen by five-fold cross-validation.
+            "svt". By default it is chosen by five-fold cross-validation; or if each row is a
+            group, a number of clusters is chosen by BIC.
         weights: A column that says how many times each row counts.
         relative_weights: Scale the weights to a mean of 1, so that only their ratios matter, as
             for survey or precision weights.
@@ -119,6 +123,8 @@ def fit(
         asked=asked,
     )
     settings, curve = match_common(settings, sums.layout), None
+    if choosing and sums.layout.by_row and METHODS[method] == "clusters":
+        return _with_least_bic(sums.settled(), settings)
     if choosing:
         require_rows(sums, f"Give {option('size')}.")
         from crucjax.tables.engine.scoring import choose_size
@@ -133,6 +139,21 @@ def fit(
         settings = dataclasses.replace(settings, size=size)
     sums = sums.settled()
     return refit(sums, settings, curve)
+
+
+def _with_least_bic(sums: Sums, settings: Settings) -> Model:
+    """For groups of one row. Held out, such a group is new, and no cluster predicts it better."""
+    size, least = 1, math.inf
+    with warnings.catch_warnings(action="ignore"):
+        for count in range(1, min(_MOST_CLUSTERS, len(sums.groups)) + 1):
+            bic = refit(sums, dataclasses.replace(settings, size=count), None).bic
+            if bic is None or not bic < least:
+                break
+            size, least = count, bic
+    notice = f"Chose {plural(size, 'cluster')} by BIC, since each row is a group."
+    warn(notice)
+    sums = dataclasses.replace(sums, notices=(*sums.notices, notice))
+    return refit(sums, dataclasses.replace(settings, size=size), None)
 
 
 def suitable_methods(asked: Modeling, noise: str | None, group: Any) -> list[str]:

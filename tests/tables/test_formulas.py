@@ -238,6 +238,15 @@ def test_mixed_models_are_those_of_lme4(bar, expected):
 
 
 @pytest.mark.exhaustive
+def test_the_clusters_of_single_rows_are_counted_by_bic():
+    rng = np.random.default_rng(0)
+    x, sign = rng.uniform(1, 3, 120), np.resize([-1, 1], 120)
+    model = cj.fit({"x": x, "y": 3 * sign * x + rng.normal(size=120)}, formula="y ~ x", method="em")
+    assert model.size == 2
+    assert_allclose(sorted(model.centers()["x"]), [-3, 3], atol=0.6)
+
+
+@pytest.mark.exhaustive
 def test_the_commands_fit_rows_as_groups_and_predict_without_the_parser(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     sleep().to_csv("t.csv", index=False)

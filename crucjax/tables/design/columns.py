@@ -392,6 +392,8 @@ def _measure(survey: Survey, chunk: Chunk, column: Column, spelling: str | None)
                 remedy = f"Correct the cell, or set {option('decimal')}."
             else:
                 remedy += f" If a feature holds categories, list it in {option('categorical')}."
+                if len(survey.tallies[column.name].categories(False)) == 2:
+                    remedy += f" A target with two labels needs binomial for {option('family')}."
         found = f"{quote(raw[row])} in the column {quote(column.name)}"
         raise survey.table.error(chunk.places[row], f"{found} {problem}. {remedy}")
     return numbers

@@ -69,12 +69,14 @@ def choose_layout(
     table.expect(kinds)
     if layout.group_columns:
         refuse_wide(table, layout.group_columns, candidates, named=features is not None)
-    names = [*roles, *candidates, *traits, *(statement.term_names if statement else ())]
+    mentioned = statement.term_names if statement else []
+    names = [*roles, *candidates, *traits, *mentioned]
     survey = Survey(table, layout.group_columns, list(dict.fromkeys(names)), options)
     if not survey.n_rows:
         raise ValueError(f"{table.name} has no rows.")
     if features is None:
-        candidates = [n for n in candidates if n in coded or _can_help(survey, n, candidates)]
+        meant = coded | {name for name in mentioned if survey.tallies[name].usable}
+        candidates = [n for n in candidates if n in meant or _can_help(survey, n, candidates)]
     typed = partial(_typed, survey, forced)
     layout = dataclasses.replace(layout, membership=tuple(map(typed, traits)))
     if statement:

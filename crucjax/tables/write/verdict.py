@@ -93,9 +93,9 @@ def _tested(subject: str, model: Fitted, found: Findings) -> list[str]:
     first = f"The {subject} {'differ' if differ else 'show no clear difference'} ({reason})"
     if found.clusters and (count := int(np.count_nonzero(found.clusters.sizes))) > 1:
         origin = "asked for" if model.estimates.curve is None else "best in cross-validation"
+        origin = "" if model.sums.layout.by_row else f", the number that was {origin}"
         return [
-            f"{first}, and {method} puts them in {plural(count, 'cluster')}, the number that was "
-            f"{origin}.",
+            f"{first}, and {method} puts them in {plural(count, 'cluster')}{origin}.",
             "That does not show that clusters exist, since any groups can be divided. The method "
             "auto weighs that.",
         ]
