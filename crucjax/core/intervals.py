@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from crucjax.core.fit import Fit, predict
+from crucjax.core.family import mean_of
+from crucjax.core.fit import Fit, LinkedFit, predict
 from crucjax.jaxutil import checks
 from crucjax.jaxutil.arrays import diagonal, dot, eps, matvec
 from crucjax.jaxutil.batching import in_small_or_large
@@ -22,21 +23,23 @@ class Interval:
 
 
 @record
-class Uncertainty(Fit):
+class Uncertainty(LinkedFit):
     """A normal approximation to what is known about each group's coefficients.
 
     Attributes:
         covariance: The expected square of the error of `coef`.
-        noise_var: The variance of a new row about its group's line.
+        noise_var: The variance of a new row about its group's line; 0 unless it is Gaussian.
         unidentified: Its range is the directions about which the rows say nothing and the method
             borrows nothing. Intervals are infinite along them.
         center_std_error: The standard errors of the fit's centers; None if it has none.
+        membership_std_error: Those of its `membership_coef`; None if it has none.
     """
 
     covariance: Float[Array, "M d d"]
     noise_var: Float[Array, " M"]
     unidentified: Float[Array, "M d d"]
     center_std_error: Float[Array, "K d"] | None = None
+    membership_std_error: Float[Array, "K q"] | None = None
 
     def coef_interval(self, level: ArrayLike = 0.9) -> Interval:
         """An interval for each coefficient of each group, (M, d)."""
@@ -48,11 +51,17 @@ class Uncertainty(Fit):
         x: Float[ArrayLike, "... d"],
         groups: Int[ArrayLike, " rows"] | None = None,
         level: ArrayLike = 0.9,
+        *,
+        offset: Float[ArrayLike, "..."] | None = None,
     ) -> Interval:
-        """An interval for the target of each new row; `x` and `groups` are as in `predict`."""
-        mean = predict(self, x, groups)
+        """An interval for the target of each new row; the other arguments are as in `predict`.
+
+        For a binomial or Poisson fit it is an interval for the probability or the expected count.
+        """
+        mean = predict(Fit(self.coef, self.status), x, groups, offset=offset)
         groups = None if groups is None else jnp.asarray(groups)
-        return _interval(mean, _row_variances(self, jnp.asarray(x, mean.dtype), groups), level)
+        ends = _interval(mean, _row_variances(self, jnp.asarray(x, mean.dtype), groups), level)
+        return Interval(mean_of(self.family, ends.lower), mean_of(self.family, ends.upper))
 
 
 def _interval(mean: Array, variance: Array, level: ArrayLike) -> Interval:

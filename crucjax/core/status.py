@@ -11,7 +11,10 @@ from crucjax.jaxutil.checks import is_traced
 
 
 class Status(enum.IntEnum):
-    """The values of `fit.status`. Where several apply, a fit reports the highest."""
+    """The values of `fit.status`. Where several apply, a fit reports the highest.
+
+    `UNBOUNDED` is the exception: it comes with a usable fit, and gives way to 2 to 6.
+    """
 
     OK = 0
     EMPTY_CLUSTER = 1
@@ -20,6 +23,7 @@ class Status(enum.IntEnum):
     NEEDS_BUDGET = 4
     INFEASIBLE = 5
     NOT_FINITE = 6
+    UNBOUNDED = 7
 
 
 _MESSAGES = {
@@ -55,6 +59,13 @@ _MESSAGES = {
         "missing values a weight of 0: their groups have sums that are not finite. Without jit, a "
         "value out of range raises an error that names it."
     ),
+    Status.UNBOUNDED: (
+        "The likelihood has no maximum, so a guard set some values. Either the features separate "
+        "a group's or a cluster's targets perfectly, as in one of all zeros; or the membership "
+        "columns separate the clusters; or a cluster's own variance would collapse onto a group "
+        "or two. Predictions are finite, but the extreme values and their errors mean little. Add "
+        "a ridge, pool more, or use fewer clusters or columns."
+    ),
 }
 
 
@@ -66,6 +77,18 @@ def flag(condition: ArrayLike, status: Status) -> Int[Array, ""]:
 def worst(*statuses: Array) -> Int[Array, ""]:
     """The most severe of all the codes given."""
     return jnp.max(jnp.stack([jnp.max(status) for status in statuses]))
+
+
+def or_unbounded(status: Array, unbounded: ArrayLike) -> Int[Array, ""]:
+    """`status`, or UNBOUNDED if that holds anywhere and nothing worse does."""
+    return jnp.where(jnp.any(unbounded) & (status <= 1), jnp.int32(Status.UNBOUNDED), status)
+
+
+def gravest(first: Array, second: Array) -> Int[Array, ""]:
+    """`worst`, for codes that may be UNBOUNDED."""
+    codes = jnp.concatenate([first.ravel(), second.ravel()])
+    unbounded = codes == jnp.int32(Status.UNBOUNDED)
+    return or_unbounded(jnp.where(unbounded, 0, codes).max(), unbounded)
 
 
 def explain(fit: Any) -> str:

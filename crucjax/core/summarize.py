@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from crucjax.core import gram
 from crucjax.core.stats import Stats
+from crucjax.core.tiles import Tiles, order_on_host, sort_rows
 from crucjax.jaxutil import checks, loops
 from crucjax.jaxutil.batching import shortcut
 from crucjax.jaxutil.compile import program
@@ -49,12 +49,7 @@ def summarize(
     ([2.0, 1.0], [[10.0], [-9.0]])
     """
     x, y, groups, n_groups, weights = check_rows(x, y, groups, n_groups, weights)
-    order = None
-    if isinstance(groups, np.ndarray):
-        # On 16-bit integers NumPy has a radix sort, which is many times faster than XLA's sort.
-        narrow = np.maximum(groups, 0).astype(np.min_scalar_type(n_groups))
-        order = np.argsort(narrow, kind="stable").astype(np.int32)
-    return _summarize(x, y, groups, order, weights, n_groups)
+    return _summarize(x, y, groups, order_on_host(groups, n_groups), weights, n_groups)
 
 
 def check_rows(
@@ -100,6 +95,13 @@ def _check_weights(weights: Any, rows: tuple[int, ...]) -> Array:
     return weights
 
 
+def working_dtype(*arrays: Array) -> jnp.dtype:
+    """The widest of their floating-point types, but at least float32."""
+    floats = [a.dtype for a in arrays if jnp.issubdtype(a.dtype, jnp.floating)]
+    widest = max((dtype.itemsize for dtype in floats), default=8)
+    return jax.dtypes.canonicalize_dtype(jnp.float64 if widest == 8 else jnp.float32)
+
+
 @program("n_groups")
 def _summarize(
     x: Array,
@@ -109,9 +111,7 @@ def _summarize(
     weights: Array | None,
     n_groups: int,
 ) -> Stats:
-    floats = [a.dtype for a in (x, y) if jnp.issubdtype(a.dtype, jnp.floating)]
-    widest = max((dtype.itemsize for dtype in floats), default=8)
-    dtype = jax.dtypes.canonicalize_dtype(jnp.float64 if widest == 8 else jnp.float32)
+    dtype = working_dtype(x, y)
     x, y = x.astype(dtype), y.astype(dtype)
     if weights is not None:
         weights = weights.astype(dtype)
@@ -127,24 +127,19 @@ def _sum_long(
     """Deal the rows into equal tiles of one group each, and add up the tiles' sums."""
     if len(y) == 0:
         return gram.sums(x.reshape(n_groups, 0, x.shape[-1]), y.reshape(n_groups, 0), None)
-    groups = groups.astype(int)
-    outside = (groups < 0) | (groups >= n_groups)
-    groups = jnp.where(outside, 0, groups).astype(jnp.int32)
-    order = stable_order(groups, n_groups) if order is None else order
-    counts = jnp.bincount(groups, length=n_groups).astype(jnp.int32)
+    order, counts, spoiled = sort_rows(groups, order, weights, n_groups)
     stats = shortcut(by_platform(_sum_in_blocks, _sum_at_once), _sum_at_once)(
         x, y, weights, order, counts
     )
     # A row with a wrong index belonged to some group, and there is no telling which.
-    spoiled = jnp.any(outside if weights is None else outside & (weights != 0))
     return jax.tree.map(lambda leaf: jnp.where(spoiled, jnp.nan, leaf), stats)
 
 
 def _sum_at_once(x: Array, y: Array, weights: Array | None, order: Array, counts: Array) -> Stats:
     """For derivatives. With tiles of half an average group, memory is of the order of the rows'."""
-    tiles = _Tiles(order, counts, -(-len(y) // (2 * len(counts))))
+    tiles = Tiles(order, counts, -(-len(y) // (2 * len(counts))))
     numbers = jnp.arange(tiles.most, dtype=jnp.int32)
-    owners, sums = tiles.sum(gram.plain_sums, numbers, x, y, weights)
+    owners, sums = _sum_tiles(gram.plain_sums, tiles, numbers, x, y, weights)
     return jax.tree.map(
         lambda leaf: jax.ops.segment_sum(leaf, owners, len(counts), indices_are_sorted=True), sums
     )
@@ -153,12 +148,12 @@ def _sum_at_once(x: Array, y: Array, weights: Array | None, order: Array, counts
 def _sum_in_blocks(x: Array, y: Array, weights: Array | None, order: Array, counts: Array) -> Stats:
     """A few tiles at a time, which stay in the cache; most groups fit in one tile."""
     average, size = -(-len(y) // len(counts)), x.shape[1]
-    tiles = _Tiles(order, counts, min(average + math.isqrt(average), _LONGEST_TILE))
+    tiles = Tiles(order, counts, min(average + math.isqrt(average), _LONGEST_TILE))
     block = min(tiles.most, max(1, gram.BLOCK_NUMBERS // (size * (tiles.length + size))))
 
     def add_block(number: Array, stats: Stats) -> Stats:
         numbers = number * block + jnp.arange(block, dtype=jnp.int32)
-        owners, sums = tiles.sum(gram.block_sums, numbers, x, y, weights)
+        owners, sums = _sum_tiles(gram.block_sums, tiles, numbers, x, y, weights)
         return jax.tree.map(lambda whole, part: whole.at[owners].add(part), stats, sums)
 
     shapes = (size, size), (size,), (), ()
@@ -166,46 +161,20 @@ def _sum_in_blocks(x: Array, y: Array, weights: Array | None, order: Array, coun
     return loops.fori_loop(jnp.int32(0), -(-tiles.used // block), add_block, nothing)
 
 
-class _Tiles:
-    """Each group's rows, cut into runs of one length. A tile past the last one has no rows."""
-
-    def __init__(self, order: Array, counts: Array, length: int) -> None:
-        self._order, self.length = order, length
-        self.most = (len(order) + len(counts) * (length - 1)) // length
-        tiles = -(-counts // length)
-        self._row_ends, tile_ends = jnp.cumsum(counts), jnp.cumsum(tiles)
-        self.used, self._tile_ends = tile_ends[-1].astype(jnp.int32), tile_ends
-        self._row_starts, self._tile_starts = self._row_ends - counts, tile_ends - tiles
-
-    def sum(
-        self,
-        add_up: Callable[..., Stats],
-        numbers: Array,
-        x: Array,
-        y: Array,
-        weights: Array | None,
-    ) -> tuple[Array, Stats]:
-        """The groups of these tiles, and the tiles' sums."""
-        owners = jnp.searchsorted(self._tile_ends[:-1], numbers, side="right")
-        first = self._row_starts[owners] + (numbers - self._tile_starts[owners]) * self.length
-        places = first[:, None] + jnp.arange(self.length, dtype=first.dtype)[None]
-        rows = self._order.at[places].get(mode="clip")
-        x, y, weights = jax.tree.map(
-            lambda values: values.at[rows].get(mode="promise_in_bounds"), (x, y, weights)
-        )
-        filled = places < self._row_ends[owners][:, None]
-        if weights is not None:
-            return owners, add_up(x, y, jnp.where(filled, weights, 0))
-        sums = add_up(jnp.where(filled[..., None], x, 0), jnp.where(filled, y, 0), None)
-        return owners, dataclasses.replace(sums, count=filled.sum(1).astype(y.dtype))
-
-
-def stable_order(groups: Array, n_groups: int) -> Array:
-    """The rows' indices, by group and then by position."""
-    n_rows = len(groups)
-    wide = jax.dtypes.canonicalize_dtype(jnp.uint64)
-    if n_groups * n_rows > jnp.iinfo(wide).max:
-        return jnp.argsort(groups).astype(jnp.int32)
-    # Sorting one integer that packs group and row is several times faster than `argsort`.
-    packed = groups.astype(wide) * n_rows + jnp.arange(n_rows, dtype=wide)
-    return (lax.sort(packed, is_stable=False) % n_rows).astype(jnp.int32)
+def _sum_tiles(
+    add_up: Callable[..., Stats],
+    tiles: Tiles,
+    numbers: Array,
+    x: Array,
+    y: Array,
+    weights: Array | None,
+) -> tuple[Array, Stats]:
+    """The groups of these tiles, and the tiles' sums."""
+    owners, rows, filled = tiles.rows(numbers)
+    x, y, weights = jax.tree.map(
+        lambda values: values.at[rows].get(mode="promise_in_bounds"), (x, y, weights)
+    )
+    if weights is not None:
+        return owners, add_up(x, y, jnp.where(filled, weights, 0))
+    sums = add_up(jnp.where(filled[..., None], x, 0), jnp.where(filled, y, 0), None)
+    return owners, dataclasses.replace(sums, count=filled.sum(1).astype(y.dtype))

@@ -6,7 +6,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from crucjax.core.stats import Stats, check_stats
-from crucjax.core.summarize import check_rows, stable_order, summarize
+from crucjax.core.summarize import check_rows, summarize
+from crucjax.core.tiles import stable_order
 from crucjax.jaxutil import checks
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import take

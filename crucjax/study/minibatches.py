@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from crucjax.core.summarize import stable_order
+from crucjax.core.tiles import stable_order
 from crucjax.jaxutil import checks
 from crucjax.jaxutil.pytrees import take
 from crucjax.study.splits import Rows

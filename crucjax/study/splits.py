@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from crucjax.core.summarize import check_rows, stable_order
+from crucjax.core.summarize import check_rows
+from crucjax.core.tiles import stable_order
 from crucjax.jaxutil import checks
 from crucjax.jaxutil.pytrees import record
 

@@ -1,0 +1,71 @@
+"""Generalized linear models: each group's own, or one for all rows."""
+
+import functools
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from crucjax.core.intervals import Uncertainty
+from crucjax.core.observations import Likelihood, Observations, first_expansion, pull_gram
+from crucjax.core.stats import Stats, total
+from crucjax.core.status import Status, flag, or_unbounded, worst
+from crucjax.iterate.newton import Local, ascend, newton_point
+from crucjax.jaxutil.arrays import diagonal, dot, eps, identity_like
+from crucjax.jaxutil.compile import program
+from crucjax.linalg.lstsq import least_squares
+from crucjax.linalg.partial_out import Columns, joint_least_squares
+
+
+@program("as_one")
+def fit_alone(rows: Observations, ridge: Array, as_one: bool) -> Uncertainty:
+    """The maximum of each group's likelihood, or of that of all rows, with its covariance.
+
+    `ridge·‖h‖²` is added to the deviance, and is read as a prior.
+    """
+    likelihood, count, fixed = Likelihood.of(rows), rows.count, lax.stop_gradient(rows)
+    first, pulls = first_expansion(fixed), pull_gram(fixed)
+    if as_one:
+        likelihood, count = likelihood.as_one(), count.sum(keepdims=True)
+        first, pulls = total(first), pulls.sum(0, keepdims=True)
+    params = likelihood, count, ridge
+    look = functools.partial(_look, *lax.stop_gradient(params))
+    coef, settled = ascend(look, least_squares(first, lax.stop_gradient(ridge)).coef)
+    coef = newton_point(_update, params, coef)
+
+    sums = likelihood.expand(likelihood.linear(coef), count)
+    last = least_squares(sums, ridge)
+    status = worst(last.status, flag(~settled, Status.NOT_CONVERGED))
+    status = or_unbounded(status, _holds(last.inverse, pulls))
+    noise = jnp.zeros_like(count)
+    return Uncertainty(coef, status, last.inverse, noise, last.null, family=rows.family)
+
+
+def is_separated(grams: Array, pulls: Array, common: Columns) -> Bool[Array, " B"]:
+    """Whether the smoothing of the targets supplies the information in some direction."""
+    zero = jnp.zeros_like(grams[:, 0])
+    sums = Stats(grams, zero, zero[:, 0], jnp.full_like(zero[:, 0], jnp.inf))
+    return _holds(joint_least_squares(sums, common).inverse, pulls)
+
+
+def _holds(inverse: Float[Array, "B d d"], pulls: Float[Array, "B d d"]) -> Bool[Array, " B"]:
+    return (inverse * pulls).sum((1, 2)) > 0.1
+
+
+def _look(rows: Likelihood, count: Array, ridge: Array, coef: Array) -> Local:
+    each = rows.at(rows.linear(coef))
+    fit, slope = rows.total(each.value), rows.total(rows.x * each.mean[None]) - ridge * coef
+    gram = rows.gram(each.variance)
+    gram += ridge * identity_like(gram)
+    solution = least_squares(Stats(gram, slope, count, count))
+    rounding = 8 * eps(fit.dtype) * (jnp.abs(fit) + rows.size)
+    inflation = dot(diagonal(gram), diagonal(solution.inverse))
+    # Where the rows are separated, the curvature is as small as the smoothing.
+    left = eps(fit.dtype) ** 0.9 + 8 * eps(fit.dtype) * rounding * inflation
+    value = fit - ridge * dot(coef, coef) / 2
+    return Local(value, rounding, solution.coef, ~(dot(solution.coef, slope) > left))
+
+
+def _update(params: tuple[Likelihood, Array, Array], coef: Array) -> Array:
+    rows, count, ridge = params
+    return least_squares(rows.expand(rows.linear(coef), count), ridge).coef
