@@ -1,8 +1,11 @@
 from . import blocks as blocks
 from .core.fit import Fit as Fit
+from .core.fit import deviance as deviance
 from .core.fit import predict as predict
 from .core.intervals import Interval as Interval
 from .core.intervals import Uncertainty as Uncertainty
+from .core.observations import Observations as Observations
+from .core.observe import observe as observe
 from .core.stats import Stats as Stats
 from .core.stats import merge as merge
 from .core.stats import sse as sse

@@ -63,7 +63,9 @@ class _Binomial:
     def deviance(self, y: Array, trials: Array, mean: Array) -> Array:
         least = jnp.finfo(mean.dtype).epsneg
         failures = trials * jnp.maximum(1 - mean, least)
-        return 2 * (_surprise(y, trials * jnp.maximum(mean, least)) + _surprise(trials - y, failures))
+        return 2 * (
+            _surprise(y, trials * jnp.maximum(mean, least)) + _surprise(trials - y, failures)
+        )
 
     def pull(self, y: Array, trials: Array, overall: Array) -> Array:
         return overall * trials - y

@@ -50,7 +50,9 @@ def observe(
     family = checks.option("family", family, FAMILIES)
     x, y, groups, n_groups, weights = check_rows(x, y, groups, n_groups, weights)
     if trials is not None and family != "binomial":
-        raise ValueError("trials are for the binomial family. For an exposure, give its log as offset.")
+        raise ValueError(
+            "trials are for the binomial family. For an exposure, give its log as offset."
+        )
     trials, offset = _beside("trials", trials, y), _beside("offset", offset, y)
     _check_targets(family, y, trials, weights)
     shape = None if groups is None else _tile_shape(groups, n_groups)
@@ -106,9 +108,12 @@ def _observe(
     shape: tuple[int, int] | None,
 ) -> Observations:
     x, dtype = columns[0], working_dtype(*columns[:2])
-    x, y, trials, weights, offset = x.astype(dtype), *(
-        jnp.broadcast_to(default if values is None else values, x.shape[:-1]).astype(dtype)
-        for values, default in zip(columns[1:], (0, 1, 1, 0), strict=True)
+    x, y, trials, weights, offset = (
+        x.astype(dtype),
+        *(
+            jnp.broadcast_to(default if values is None else values, x.shape[:-1]).astype(dtype)
+            for values, default in zip(columns[1:], (0, 1, 1, 0), strict=True)
+        ),
     )
     wrong = (weights < 0) | ~FAMILIES[family].is_possible(y, trials)
     weights = jnp.where(wrong & (weights != 0), jnp.nan, weights)

@@ -4,15 +4,16 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from crucjax.core.fit import Fit
 from crucjax.core.intervals import Uncertainty
+from crucjax.core.observations import Data, family_of
 from crucjax.core.population import Population
 from crucjax.core.stats import Stats
-from crucjax.core.status import Status, flag, worst
+from crucjax.core.status import Status, flag, gravest, worst
 from crucjax.inference.center_errors import center_std_error
-from crucjax.inference.models import check_answer, check_fit, condition
+from crucjax.inference.models import as_given_to, check_answer, check_fit, condition
 from crucjax.jaxutil import checks
 from crucjax.jaxutil.arrays import identity_like, matmul
 from crucjax.jaxutil.compile import program
@@ -24,7 +25,13 @@ from crucjax.methods.mixed.sqrt_stats import Reduced
 from crucjax.methods.mixture.penalty import penalties
 
 
-def uncertainty(fit: Fit, stats: Stats, new_stats: Stats | None = None) -> Uncertainty:
+def uncertainty(
+    fit: Fit,
+    stats: Data,
+    new_stats: Data | None = None,
+    *,
+    membership: Float[ArrayLike, "N q"] | None = None,
+) -> Uncertainty:
     """The uncertainty of a fit of `individual`, `collective`, `em`, `kmeans`, `mixed` or `auto`.
 
     It allows for doubt about each group's cluster, for the error of the centers and, for `auto`,
@@ -35,6 +42,7 @@ def uncertainty(fit: Fit, stats: Stats, new_stats: Stats | None = None) -> Uncer
         fit: The result of one of those methods, or a `Fit` that defines `with_uncertainty`.
         stats: What the fit was made from.
         new_stats: If given, the result is for these groups, as in `new_groups`.
+        membership: Their columns, if the fit has membership.
     """
     check_fit(fit, stats, new_stats)
     if not fit.has_uncertainty:
@@ -42,21 +50,25 @@ def uncertainty(fit: Fit, stats: Stats, new_stats: Stats | None = None) -> Uncer
             f"A {type(fit).__name__} has no probability model to give intervals from. Use auto, "
             "mixed, em, kmeans, individual or collective, or a Fit that defines with_uncertainty."
         )
-    known = fit.with_uncertainty(stats, new_stats)
+    if new_stats is not None:
+        fit = fit._with_membership(membership, new_stats.n_groups)
+    elif membership is not None:
+        raise ValueError("membership is for new_stats. The fit knows that of its own groups.")
+    sums, new_sums = as_given_to(fit, stats, new_stats)
+    known = fit.with_uncertainty(sums, new_sums)
     if known is None and type(fit)._population is not Fit._population:
-        return _from_population(fit, stats, new_stats)
+        return _from_population(fit, sums, new_sums)
     groups = new_stats or stats
     check_answer(fit, "with_uncertainty", known, Uncertainty, groups)
     assert known is not None
+    shapes = {"gram": (groups.n_groups, *[groups.n_features] * 2), "count": (groups.n_groups,)}
     for field, like in (("covariance", "gram"), ("unidentified", "gram"), ("noise_var", "count")):
-        meaning = f"that of the groups' {like}"
-        checks.shape(field, getattr(known, field), getattr(groups, like).shape, meaning)
-    return dataclasses.replace(known, status=_worse(fit.status, known.status))
+        checks.shape(field, getattr(known, field), shapes[like], f"that of the groups' {like}")
+    status = _gravest(fit.status, known.status)
+    return dataclasses.replace(known, status=status, family=family_of(stats))
 
 
-@program()
-def _worse(first: Array, second: Array) -> Array:
-    return worst(first, second)
+_gravest = program()(gravest)
 
 
 @program()

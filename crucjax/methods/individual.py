@@ -3,40 +3,52 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from crucjax.core.fit import Fit
+from crucjax.core.fit import Fit, LinkedFit
 from crucjax.core.intervals import Uncertainty
-from crucjax.core.stats import Stats, check_stats
+from crucjax.core.observations import Data, Observations, check_data
+from crucjax.core.stats import Stats
 from crucjax.jaxutil import checks
 from crucjax.jaxutil.arrays import identity_like
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import record
 from crucjax.linalg.lstsq import degrees_of_freedom, least_squares, residual_sse
+from crucjax.methods.general.alone import fit_alone
 
 
 @record
-class IndividualFit(Fit):
+class IndividualFit(LinkedFit):
     """The result of `individual`, which remembers its `ridge`."""
 
     ridge: Float[Array, ""]
 
-    def for_new_groups(self, stats: Stats, new_stats: Stats) -> Fit:
+    _takes_rows = True
+
+    def for_new_groups(self, stats: Data, new_stats: Data) -> Fit:
         return _individual(new_stats, self.ridge)
 
-    def with_uncertainty(self, stats: Stats, new_stats: Stats | None) -> Uncertainty:
-        return classical_uncertainty(stats, stats if new_stats is None else new_stats, self.ridge)
+    def with_uncertainty(self, stats: Data, new_stats: Data | None) -> Uncertainty:
+        groups = new_stats or stats
+        if isinstance(stats, Stats) and isinstance(groups, Stats):
+            return classical_uncertainty(stats, groups, self.ridge)
+        assert isinstance(groups, Observations)
+        return fit_alone(groups, self.ridge, False)
 
 
-def individual(stats: Stats, *, ridge: ArrayLike = 0.0) -> IndividualFit:
+def individual(stats: Data, *, ridge: ArrayLike = 0.0) -> IndividualFit:
     """Fit each group on its own rows (IR): `ĥ_m = (A_m + ridge·I)⁻¹ b_m`.
 
-    A singular group gets its minimum-norm solution, which for an empty group is zero.
+    A singular group gets its minimum-norm solution, which for an empty group is zero. For
+    `Observations` it is each group's maximum likelihood, with the ridge added to the deviance.
     """
-    check_stats(stats)
+    check_data(stats)
     return _individual(stats, checks.setting("ridge", ridge, stats.dtype))
 
 
 @program()
-def _individual(stats: Stats, ridge: Array) -> IndividualFit:
+def _individual(stats: Data, ridge: Array) -> IndividualFit:
+    if isinstance(stats, Observations):
+        own = fit_alone(stats, ridge, False)
+        return IndividualFit(own.coef, own.status, ridge, family=stats.family)
     solution = least_squares(stats, ridge)
     return IndividualFit(solution.coef, solution.status, ridge)
 

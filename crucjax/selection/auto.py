@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,18 +12,20 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from crucjax.core.fit import Fit
 from crucjax.core.intervals import Uncertainty
-from crucjax.core.stats import Stats, check_stats
+from crucjax.core.observations import Data, Observations, check_data
 from crucjax.core.status import Status, flag, worst
 from crucjax.iterate.fixed_point import stopping
 from crucjax.jaxutil import checks, stages
 from crucjax.jaxutil.arrays import diagonal, identity_like
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import record, take
+from crucjax.methods.general.fitting import Result
 from crucjax.methods.hierarchical.moments import Moments
 from crucjax.methods.hierarchical.posterior import resize
 from crucjax.methods.hierarchical.problem import Problem, Roles, check_roles, prepare
 from crucjax.methods.mixture.state import ClusteredFit, canonical_order
 from crucjax.methods.mixture.subsample import is_many
+from crucjax.selection import by_criterion
 from crucjax.selection.averaging import Average, Models, fit_in_full, mix
 from crucjax.selection.candidates import MAX_CLUSTERS, N_MODELS, best_first, search, weigh
 
@@ -63,20 +66,26 @@ class AutoFit(ClusteredFit):
         """Say which models were averaged, and with what weights. Call it outside `jit`."""
         if self.weights.ndim != 1:
             raise ValueError("describe takes one fit: index a batch with jax.tree.map first.")
+        lines = (f"{w:6.1%}  {_name(*kind)}" for w, *kind in self._kinds() if w != 0)
+        return "\n".join(lines)
+
+    def _kinds(self) -> list[tuple[float, Any, Any]]:
+        if isinstance(self._general, by_criterion.Averaged):
+            return self._general.kinds()
         models = jax.device_get(self._models)
         order = np.argsort(-models.log_evidence, kind="stable")
         sizes, varies = np.count_nonzero(models.found.proportions, axis=1), models.kind.varies
-        return "\n".join(
-            f"{weight:6.1%}  {_name(sizes[number], varies[number])}"
-            for weight, number in zip(self.weights.tolist(), order, strict=False)
-            if weight != 0
-        )
+        return list(zip(self.weights.tolist(), sizes[order], varies[order], strict=False))
 
-    def for_new_groups(self, stats: Stats, new_stats: Stats) -> Fit:
+    def for_new_groups(self, stats: Any, new_stats: Any) -> Fit | None:
+        if self._general is not None:
+            return super().for_new_groups(stats, new_stats)
         problem = prepare(stats, self._roles)
         return _new_groups(self, mix(self._models, problem, new_stats, None))
 
-    def with_uncertainty(self, stats: Stats, new_stats: Stats | None) -> Uncertainty:
+    def with_uncertainty(self, stats: Any, new_stats: Any) -> Uncertainty | None:
+        if self._general is not None:
+            return super().with_uncertainty(stats, new_stats)
         problem = prepare(stats, self._roles)
         coef = self.coef if new_stats is None else mix(self._models, problem, new_stats, None).coef
         return _uncertainty(self, problem, coef, mix(self._models, problem, new_stats, coef))
@@ -92,7 +101,7 @@ def _name(n_clusters: int, varies: bool) -> str:
 
 def auto(
     key: PRNGKeyArray,
-    stats: Stats,
+    stats: Data,
     *,
     common: Sequence[int] = (),
     penalized: Sequence[Sequence[int]] = (),
@@ -106,9 +115,12 @@ def auto(
     the features' units. With an intercept, it does best if the other features are centered.
     Gradients hold the set of models fixed, and flow through their fits and their weights.
 
+    For `Observations` the models are those of `em` and `mixed`, with up to 8 clusters, and BIC
+    stands in for their evidence.
+
     Args:
         key: Draws the sample on which more than 65,536 groups are searched, and nothing else.
-        stats: From `summarize`.
+        stats: From `summarize` or `observe`.
         common: The columns whose coefficients are the same in all groups.
         penalized: Blocks of further such columns, as for the basis of a curve. A block's
             coefficients are shrunk to 0 alike, by as much as the data calls for.
@@ -117,11 +129,16 @@ def auto(
         max_steps: The most steps for any one model.
     """
     key = checks.key(key)
-    check_stats(stats)
+    check_data(stats)
+    roles = check_roles(stats.n_features, common, penalized)
     if tol is None and is_many(stats.n_groups):
         tol = _TOL_OF_MANY
     stop = stopping(tol, max_steps, stats.dtype)
-    problem = prepare(stats, check_roles(stats.n_features, common, penalized))
+    if isinstance(stats, Observations):
+        if len(penalized):
+            raise ValueError(f"penalized is for Gaussian rows, but these are {stats.family}.")
+        return _of_rows(*by_criterion.fit(key, stats, roles.shared, stop))
+    problem = prepare(stats, roles)
     stop = stages.without_gradient(stop)
     shortlist = search(key, stages.without_gradient(problem), stop)
     return _fit(problem, fit_in_full(problem, shortlist, stop))
@@ -129,8 +146,24 @@ def auto(
 
 def _widen(clusters: Array, order: Array, n_places: int) -> Array:
     """The last axis, which is over clusters, in canonical order and at its public length."""
-    padding = [(0, 0)] * (clusters.ndim - 1) + [(0, n_places - len(order))]
-    return jnp.pad(clusters[..., order], padding)
+    return by_criterion.widen(clusters[..., order], n_places)
+
+
+@program()
+def _of_rows(averaged: by_criterion.Averaged, found: Result) -> AutoFit:
+    widen = functools.partial(by_criterion.widen, n_places=min(MAX_CLUSTERS, len(found.labels)))
+    ranked = best_first(-averaged.bic, len(averaged.bic))
+    weights = averaged.weights[ranked]
+    unused: Any = dict.fromkeys(["_roles", "_models", "_order"])
+    return AutoFit(
+        **found.of_clustering() | {"centers": widen(found.centers.T).T, "_general": averaged},
+        n_clusters=(found.model.proportions != 0).sum(dtype=jnp.int32),
+        responsibilities=widen(found.groups.responsibilities),
+        proportions=widen(found.model.proportions),
+        weights=by_criterion.widen(weights, N_MODELS),
+        bic=by_criterion.widen(jnp.where(weights != 0, averaged.bic[ranked], 0), N_MODELS),
+        **unused,
+    )
 
 
 @program()

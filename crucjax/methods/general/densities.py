@@ -142,7 +142,9 @@ def _copies(rows: Likelihood, center: Array) -> Terms:
     density, gram = rows.total(each.value), rows.gram(each.variance)
     score = rows.total(rows.x * each.mean[None])
     coef, magnitude = jnp.broadcast_to(center, score.shape), _magnitude(rows, density)
-    return Terms(density + rows.constant, magnitude, score, gram, gram, 0 * score, coef, 0 * density)
+    return Terms(
+        density + rows.constant, magnitude, score, gram, gram, 0 * score, coef, 0 * density
+    )
 
 
 def _magnitude(rows: Likelihood, density: Array) -> Float[Array, " M"]:

@@ -19,7 +19,7 @@ from crucjax.core.observations import Data, Likelihood, Observations, check_data
 from crucjax.core.stats import Stats
 from crucjax.core.status import Status, flag, or_unbounded, worst
 from crucjax.jaxutil.compile import program
-from crucjax.methods.general import fitting, model
+from crucjax.methods.general import fitting
 from crucjax.methods.general.problem import Spec
 from crucjax.methods.mixed.covariance import Covariance
 from crucjax.methods.mixture.restarts import make_plan
@@ -42,7 +42,7 @@ def expand_both(rows: Observations, new_rows: Observations | None) -> tuple[Stat
     sums = _expand(rows, anchor.groups.coef)
     if new_rows is None:
         return sums, None
-    return sums, _expand(new_rows, model.new_groups(anchor.model, new_rows).coef)
+    return sums, _expand(new_rows, anchor.model.new_groups(new_rows).coef)
 
 
 def _anchor(rows: Observations) -> fitting.Result:

@@ -1,7 +1,6 @@
 """The search for the best optimum, and the fields of the fit that it gives."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -48,6 +47,7 @@ class Result:
     centers: Float[Array, "K d"]
     noise_var: Float[Array, ""]
     group_noise_var: Float[Array, " M"]
+    noise_dispersion: Float[Array, ""]
     covariance: Float[Array, "d d"]
     membership_coef: Float[Array, "K q"] | None
     log_likelihood: Float[Array, ""]
@@ -77,9 +77,21 @@ class Result:
         }
 
 
+def usual_starts(rows: Data) -> int:
+    """Few rows leave many optima, and make a start cheap."""
+    size = rows.n_groups * 8 if isinstance(rows, Stats) else rows._y.size
+    return 48 if size <= 4000 else 8
+
+
 def fit(rows: Data, columns: Array | None, plan: Plan, spec: Spec) -> Result:
     """The best fit that the plan finds. `columns` are those of membership."""
-    return conclude(rows, columns, plan, spec, find(*stages.without_gradient((rows, columns, plan)), spec))
+    if plan.n_steps is not None:
+        raise ValueError(
+            "n_steps is only for Gaussian rows, without membership or a variance for each cluster."
+        )
+    return conclude(
+        rows, columns, plan, spec, find(*stages.without_gradient((rows, columns, plan)), spec)
+    )
 
 
 def _prepare(rows: Data, columns: Array | None, plan: Plan, spec: Spec) -> Problem:
@@ -98,7 +110,7 @@ def find(rows: Data, columns: Array | None, plan: Plan, spec: Spec) -> Found:
             problem.data,
             plan,
             persistent=plan.patience > 2,
-            begin=functools.partial(start, problem),
+            begin=lambda first, n: start(problem, first, (n < plan.n_starts) & (n % 2 == 1)),
         )
     )
 
@@ -140,6 +152,7 @@ def conclude(rows: Data, columns: Array | None, plan: Plan, spec: Spec, found: F
         centers=jnp.where(state.alive[:, None], clusters.centers, 0),
         noise_var=jnp.where(rows.count.any(), matmul(variances, rows.count) / data.count, 1),
         group_noise_var=variances,
+        noise_dispersion=jnp.zeros_like(data.count),
         covariance=matmul(factor, factor.T),
         membership_coef=model.membership_coef,
         log_likelihood=belief.log_likelihood,

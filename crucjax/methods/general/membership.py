@@ -59,7 +59,9 @@ def prior_weights(alive: Array, present: Bool[Array, " M"], dtype: Any) -> Float
     return ratio(max(_PRIOR, 1000 * eps(dtype)) * cells, cells.sum())
 
 
-def information(priors: Float[Array, "K M"], traits: Array, weights: Array) -> Float[Array, "K q K q"]:
+def information(
+    priors: Float[Array, "K M"], traits: Array, weights: Array
+) -> Float[Array, "K q K q"]:
     """About the odds, were the memberships known. `weights` are those of the groups."""
     (n_clusters, _), size = priors.shape, traits.shape[1]
     spread = priors[..., None] * traits[None]
@@ -71,7 +73,7 @@ def information(priors: Float[Array, "K M"], traits: Array, weights: Array) -> F
 
 
 def newton_sums(priors: Float[Array, "K M"], traits: Array, targets: Float[Array, "K M"]) -> Stats:
-    """The sums whose least squares is Newton's step. The largest cluster's odds stay as they are."""
+    """The sums whose least squares is Newton's step. The largest cluster's odds stay fixed."""
     weights, sizes = targets.sum(0), lax.stop_gradient(targets.sum(1))
     score = matmul(targets - priors * weights[None], traits).reshape(1, -1)
     gram = lax.stop_gradient(information(priors, traits, weights)).reshape(1, score.size, -1)

@@ -82,6 +82,14 @@ class Model:
             log_priors = membership.log_priors(self.odds, traits, self.clusters.alive)
         return believe(terms, self.proportions, log_priors, self.hard and not new)
 
+    def new_groups(self, rows: Data) -> Groups:
+        """The posterior of groups that the model has not seen."""
+        return _new_groups(self, rows)
+
+    def uncertainty(self, rows: Data, new_rows: Data | None) -> Known:
+        """That of the fitted groups, or of `new_rows`. It takes Σ and the noise for known."""
+        return _uncertainty(self, rows, new_rows)
+
 
 _standardize = program()(membership.standardize)
 
@@ -97,14 +105,12 @@ def posterior_of(belief: Belief, family: str) -> Groups:
 
 
 @program()
-def new_groups(model: Model, rows: Data) -> Groups:
-    """The posterior of groups that the model has not seen."""
+def _new_groups(model: Model, rows: Data) -> Groups:
     return posterior_of(model.belief(rows, True), family_of(rows))
 
 
 @program()
-def uncertainty(model: Model, rows: Data, new_rows: Data | None) -> Known:
-    """That of the fitted groups, or of `new_rows`. It takes Σ and the noise for known."""
+def _uncertainty(model: Model, rows: Data, new_rows: Data | None) -> Known:
     clusters, trained = model.clusters, model.belief(rows, False)
     belief = trained if new_rows is None else model.belief(new_rows, True)
     weights = jnp.where((rows.count != 0)[None], trained.memberships, 0)

@@ -60,7 +60,9 @@ class Problem:
     def shape(self) -> Shape | None:
         """That of L, if the model has one."""
         varying = ~column_mask(self.data.common, len(self.penalties))
-        return None if self.spec.form is None or not varying.any() else Shape(self.spec.form, varying)
+        return (
+            None if self.spec.form is None or not varying.any() else Shape(self.spec.form, varying)
+        )
 
 
 def prepare(
@@ -118,8 +120,12 @@ class State(Mixture):
         return jnp.abs(noise[:, None] - noise[None]) <= 0.01 * noise[None]
 
 
-def start(problem: Problem, first: Mixture) -> State:
-    """The state with these centers, even odds, and half the spread of the groups' estimates."""
+def start(problem: Problem, first: Mixture, close: Array) -> State:
+    """The state with these centers, even odds, and half the spread of the groups' estimates.
+
+    A `close` start has them near the fit on all rows, for the data to pull apart. That reaches
+    optima which the groups' own estimates do not, where groups are short.
+    """
     data, shape, n_clusters = problem.data, problem.shape, len(first.proportions)
     odds = spread = modes = None
     noise = first.scaled_noise if problem.is_gaussian else jnp.sqrt(data.count / data.spread)
@@ -140,4 +146,8 @@ def start(problem: Problem, first: Mixture) -> State:
             modes = jnp.zeros((n_clusters, len(gaps), shape.size[1]), gaps.dtype)
         spread = jnp.where(shape.is_variance, jnp.maximum(shape.of_rows(sizes), noise / 20), 0)
     noise = jnp.full(n_clusters, noise)
-    return State(first.scaled_centers, first.proportions, noise, odds, spread, modes)
+    centers, origin = first.scaled_centers, (data.origin * data.units)[None]
+    centers = jnp.where(close, origin + (centers - origin) / 20, centers)
+    common = column_mask(data.common, centers.shape[1])[None]
+    centers = jnp.where(common, matmul(first.proportions, centers)[None], centers)
+    return State(centers, first.proportions, noise, odds, spread, modes)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from crucjax.core.observations import Data
 from crucjax.core.population import Population
 from crucjax.core.stats import Stats
 from crucjax.core.status import Status, flag, worst
@@ -19,12 +20,15 @@ from crucjax.jaxutil.arrays import eps, identity_like, matvec
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import record, select
 from crucjax.linalg.partial_out import subtract
+from crucjax.methods.general import fitting
+from crucjax.methods.general.membership import check_membership
+from crucjax.methods.general.problem import Spec
 from crucjax.methods.mixed import step, wide_axes
 from crucjax.methods.mixed.covariance import Covariance
 from crucjax.methods.mixed.posterior import believe, integrate
 from crucjax.methods.mixed.step import Problem, State, Variant
 from crucjax.methods.mixture.criteria import criteria
-from crucjax.methods.mixture.em import EMFit, descend_em
+from crucjax.methods.mixture.em import EMFit, check_noise, descend_em, starts_for
 from crucjax.methods.mixture.excess_error import pack
 from crucjax.methods.mixture.restarts import Plan, make_plan, search
 from crucjax.methods.mixture.state import empty_status
@@ -36,6 +40,8 @@ _FORMS = ("full", "diagonal", "scalar")
 @record
 class MixedFit(EMFit):
     """The result of `mixed`; `coef` is each group's posterior mean.
+
+    For binomial and Poisson rows, the posterior mode within each cluster stands in for that mean.
 
     With a noise variance for each group, `log_likelihood` is a variational lower bound.
     `start_objectives` has one entry for each way of starting. Above 65,536 groups, starts are
@@ -51,23 +57,25 @@ class MixedFit(EMFit):
     group_noise_var: Float[Array, " M"]
     noise_dispersion: Float[Array, ""]
     # It holds a factor of Σ, which keeps the small variances that Σ loses beside a huge one.
-    _model: Population = dataclasses.field(repr=False)
+    _model: Population | None = dataclasses.field(repr=False)
 
     # Each round cuts the error of a group's noise variance to at most d/(ν + n) of what it was.
     _noise_rounds = 20
 
     def _population(self, stats: Stats) -> Population:
+        assert self._model is not None
         return dataclasses.replace(self._model, centers=self.centers)
 
 
 def mixed(
     key: PRNGKeyArray,
-    stats: Stats,
+    stats: Data,
     n_clusters: int,
     *,
     covariance: str = "full",
     noise: str = "shared",
-    n_starts: int = 8,
+    membership: Float[ArrayLike, "M q"] | None = None,
+    n_starts: int | None = None,
     refine: bool = True,
     init: Float[ArrayLike, "K d"] | None = None,
     common: Sequence[int] = (),
@@ -83,11 +91,15 @@ def mixed(
 
     Args:
         key: Draws the starts; one cluster needs none.
-        stats: From `summarize`.
+        stats: From `summarize`, or from `observe` for Laplace's approximation to the binomial or
+            Poisson likelihood.
         n_clusters: K, from 1 to the number of groups.
         covariance: The form of Σ: "full", "diagonal" or "scalar".
-        noise: "shared" for one variance, or "group" for one in each group, shrunk to a common one.
-        n_starts: The starts of the `em` fit that the centers begin from.
+        noise: "shared" for one variance, "cluster" for one in each cluster, or "group" for one in
+            each group, shrunk to a common one.
+        membership: Columns that set each group's prior odds of each cluster, as in `em`.
+        n_starts: The starts of the `em` fit that the centers begin from. With another family,
+            membership or a variance for each cluster, starts and moves are just as in `em`.
         refine: Whether to try `em`'s moves, and three more sets of centers, found in the metrics of
             the groups' total covariance, of its widest axes alone, and of the best Σ so far.
         init: Centers to start from. There is then one start.
@@ -98,12 +110,30 @@ def mixed(
         max_steps: The most steps from any one start.
         n_steps: Take exactly this many plain steps from `init`, as in `em`.
     """
+    n_starts = starts_for(stats, n_starts, membership, noise)
     plan = make_plan(
         key, stats, n_clusters, n_starts, refine, init, "greedy", tol, max_steps, common, ridge
     )
     form = Covariance[checks.option("covariance", covariance, _FORMS).upper()]
-    group_noise = checks.option("noise", noise, ("shared", "group")) == "group"
-    return run_mixed(stats, plan.with_steps(n_steps), Variant.of(form, group_noise))
+    noise = check_noise(noise, stats, ("shared", "cluster", "group"))
+    plan, columns = (
+        plan.with_steps(n_steps),
+        check_membership(membership, stats.n_groups, stats.dtype),
+    )
+    if isinstance(stats, Stats) and columns is None and noise != "cluster":
+        return run_mixed(stats, plan, Variant.of(form, noise == "group"))
+    if noise == "group":
+        raise ValueError('membership needs noise="shared" or noise="cluster", and not "group".')
+    spec = Spec(form, noise == "cluster")
+    found = fitting.fit(stats, columns, plan, spec)
+    return MixedFit(
+        **found.of_mixture(spec),
+        ridge=plan.ridge,
+        covariance=found.covariance,
+        group_noise_var=found.group_noise_var,
+        noise_dispersion=found.noise_dispersion,
+        _model=None,
+    )
 
 
 @program()

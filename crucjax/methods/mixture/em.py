@@ -1,5 +1,6 @@
 """Expectation maximization (EM): a mixture of regressions, one cluster for each whole group."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from crucjax.core.observations import Data, check_data
 from crucjax.core.population import Population
 from crucjax.core.stats import Stats
 from crucjax.core.status import worst
@@ -14,10 +16,14 @@ from crucjax.iterate import squarem
 from crucjax.iterate.fixed_point import Stopping, fixed_point
 from crucjax.iterate.squarem import Point
 from crucjax.iterate.unrolled import unroll
+from crucjax.jaxutil import checks
 from crucjax.jaxutil.arrays import dot, matmul
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import record
 from crucjax.linalg.partial_out import joint_least_squares
+from crucjax.methods.general import fitting
+from crucjax.methods.general.membership import check_membership
+from crucjax.methods.general.problem import Spec
 from crucjax.methods.mixture.criteria import criteria
 from crucjax.methods.mixture.excess_error import Packed, pack
 from crucjax.methods.mixture.restarts import SEARCH_TOL, Descent, Plan, make_plan, search
@@ -39,8 +45,8 @@ class EMFit(ClusteredFit):
 
     Attributes:
         responsibilities: γ, the probability that each group belongs to each cluster.
-        proportions: p, the clusters' prior probabilities.
-        noise_var: σ², shared by all clusters.
+        proportions: p, the clusters' prior probabilities; with membership, their mean.
+        noise_var: σ², or the mean over the rows of the clusters' own; 1 unless they are Gaussian.
         log_likelihood: Of all rows, constants included.
         start_objectives: The log-likelihood that each start reached, before any moves. A start
             that is hopelessly behind another is cut short.
@@ -50,6 +56,9 @@ class EMFit(ClusteredFit):
         icl: `bic`, plus twice the entropy of the responsibilities.
         ridge: As given. Its penalty counts in `noise_var` and `start_objectives`, but not in
             `log_likelihood` or the criteria.
+        cluster_noise_var: Each cluster's σ², or None if they share one.
+        membership_coef: Each cluster's log-odds against the first: an intercept, and a coefficient
+            for each column of `membership`. None if there is none.
     """
 
     responsibilities: Float[Array, "M K"]
@@ -62,6 +71,9 @@ class EMFit(ClusteredFit):
     bic: Float[Array, ""]
     icl: Float[Array, ""]
     ridge: Float[Array, ""]
+    _: dataclasses.KW_ONLY
+    cluster_noise_var: Float[Array, " K"] | None = None
+    membership_coef: Float[Array, "K q"] | None = None
 
     def _population(self, stats: Stats) -> Population:
         return Population.of_copies(self.centers, self.proportions, self.noise_var)
@@ -69,10 +81,12 @@ class EMFit(ClusteredFit):
 
 def em(
     key: PRNGKeyArray,
-    stats: Stats,
+    stats: Data,
     n_clusters: int,
     *,
-    n_starts: int = 8,
+    noise: str = "shared",
+    membership: Float[ArrayLike, "M q"] | None = None,
+    n_starts: int | None = None,
     refine: bool = True,
     init: Float[ArrayLike, "K d"] | None = None,
     seeding: str = "greedy",
@@ -90,9 +104,13 @@ def em(
 
     Args:
         key: Draws the starts.
-        stats: From `summarize`.
+        stats: From `summarize`, or from `observe` for the exact binomial or Poisson likelihood.
         n_clusters: K, from 1 to the number of groups.
-        n_starts: How many starts to try.
+        noise: "shared" for one variance, or "cluster" for one in each cluster.
+        membership: A row of columns for each group, on which its prior odds of each cluster depend
+            by a multinomial logit. An intercept is added.
+        n_starts: How many starts to try. By default 8; or for small data with another family,
+            membership or a variance for each cluster, 48.
         refine: Whether the best start is followed by moves that drop one center and add another.
         init: Centers to start from. There is then one start, and no moves.
         seeding: "greedy" for k-means++ on excess squared error, or "random" for the estimates of
@@ -105,10 +123,36 @@ def em(
         n_steps: Take exactly this many plain steps from `init`, whatever `tol` and `max_steps`.
             Gradients are then those of the steps, converged or not, and reach `init` too.
     """
+    n_starts = starts_for(stats, n_starts, membership, noise)
     plan = make_plan(
         key, stats, n_clusters, n_starts, refine, init, seeding, tol, max_steps, common, ridge
     )
-    return run_em(stats, plan.with_steps(n_steps))
+    plan, columns = (
+        plan.with_steps(n_steps),
+        check_membership(membership, stats.n_groups, stats.dtype),
+    )
+    spec = Spec(cluster_noise=check_noise(noise, stats, ("shared", "cluster")) == "cluster")
+    if isinstance(stats, Stats) and columns is None and not spec.cluster_noise:
+        return run_em(stats, plan)
+    return EMFit(**fitting.fit(stats, columns, plan, spec).of_mixture(spec), ridge=plan.ridge)
+
+
+def starts_for(
+    stats: Data, given: int | None, membership: object = None, noise: str = "shared"
+) -> int:
+    """The number of starts, if none is `given`."""
+    if given is not None:
+        return given
+    check_data(stats)
+    plain = isinstance(stats, Stats) and membership is None and noise != "cluster"
+    return 8 if plain else fitting.usual_starts(stats)
+
+
+def check_noise(noise: str, stats: Data, allowed: Sequence[str]) -> str:
+    """`noise`, if it is allowed and the rows have a variance to choose."""
+    if checks.option("noise", noise, allowed) != "shared" and not isinstance(stats, Stats):
+        raise ValueError(f"noise={noise!r} is for Gaussian rows, but these are {stats.family}.")
+    return noise
 
 
 @program()

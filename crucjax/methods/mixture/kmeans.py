@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from crucjax.core.fit import LinkedFit, deviance
+from crucjax.core.observations import Data, Observations
 from crucjax.core.population import Population, noise_var_from, shares_of_groups
 from crucjax.core.stats import Stats
 from crucjax.core.status import worst
@@ -19,6 +21,9 @@ from crucjax.jaxutil.batching import when
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import record
 from crucjax.linalg.partial_out import joint_least_squares
+from crucjax.methods.general import fitting
+from crucjax.methods.general.problem import Spec
+from crucjax.methods.mixture.em import starts_for
 from crucjax.methods.mixture.excess_error import Packed, pack
 from crucjax.methods.mixture.restarts import Descent, Plan, make_plan, search
 from crucjax.methods.mixture.state import (
@@ -37,7 +42,7 @@ class KMeansFit(ClusteredFit):
     """The result of `kmeans`; `coef` is `centers[labels]`.
 
     Attributes:
-        sse: The squared error of all rows.
+        sse: The squared error of all rows, or for binomial and Poisson rows their deviance.
         start_objectives: The squared error that each start reached, or at which it was cut short.
         ridge: As given. Its penalty counts in `start_objectives`, but not in `sse`.
     """
@@ -53,10 +58,10 @@ class KMeansFit(ClusteredFit):
 
 def kmeans(
     key: PRNGKeyArray,
-    stats: Stats,
+    stats: Data,
     n_clusters: int,
     *,
-    n_starts: int = 8,
+    n_starts: int | None = None,
     refine: bool = True,
     init: Float[ArrayLike, "K d"] | None = None,
     seeding: str = "greedy",
@@ -67,15 +72,28 @@ def kmeans(
 ) -> KMeansFit:
     """Give each group to the center with the least squared error, refit, and repeat (KM).
 
-    The arguments are those of `em`. With `refine`, a stalled alternation also moves single groups,
-    until no such move lowers the error; and where the starts disagree, the search goes on longer.
+    The arguments are those of `em`. With `refine` and Gaussian rows, a stalled alternation also
+    moves single groups, until no such move lowers the error. Where the starts disagree, the search
+    goes on longer. For `Observations` the error is the deviance.
+
     Gradients hold the labels fixed. They are right even if `max_steps` cuts the fit short, so
     there is no `n_steps`.
     """
+    n_starts = starts_for(stats, n_starts)
     plan = make_plan(
         key, stats, n_clusters, n_starts, refine, init, seeding, tol, max_steps, common, ridge
     )
-    return run_kmeans(stats, plan)
+    if isinstance(stats, Stats):
+        return run_kmeans(stats, plan)
+    return _of_rows(stats, plan.ridge, fitting.fit(stats, None, plan, Spec(hard=True)))
+
+
+@program()
+def _of_rows(rows: Observations, ridge: Array, found: fitting.Result) -> KMeansFit:
+    error = deviance(rows, LinkedFit(found.groups.coef, found.labels[0], family=rows.family)).sum()
+    starts = lax.stop_gradient(error + 2 * (found.log_likelihood - found.start_objectives))
+    fields = found.of_clustering() | {"_parts": None}
+    return KMeansFit(**fields, sse=error, start_objectives=starts, ridge=ridge)
 
 
 @program()

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from crucjax.core.stats import Stats, check_stats
+from crucjax.core.observations import Data, check_data
 from crucjax.iterate.fixed_point import Run, Stopping, stopping
 from crucjax.iterate.squarem import Point, improvement, unscored
 from crucjax.jaxutil import checks, loops
@@ -72,7 +72,7 @@ class Plan:
 
 def make_plan(
     key: Any,
-    stats: Stats,
+    stats: Data,
     n_clusters: int,
     n_starts: int,
     refine: bool,
@@ -85,7 +85,7 @@ def make_plan(
 ) -> Plan:
     """The arguments of a clustering method, checked."""
     key = checks.key(key)
-    check_stats(stats)
+    check_data(stats)
     n_clusters = checks.count("n_clusters", n_clusters, n_groups=stats.n_groups)
     n_starts = checks.count("n_starts", n_starts)
     greedy = checks.option("seeding", seeding, ("greedy", "random")) == "greedy"
@@ -117,7 +117,8 @@ def search(
     plan: Plan,
     *,
     persistent: bool = False,
-) -> tuple[Descent, Float[Array, " starts"]]:
+    begin: Callable[[Mixture, Array], Mixture] = lambda state, _: state,
+) -> tuple[Run[Any], Float[Array, " starts"]]:
     """The best run of `descend`, in canonical order, and the objective that each start reached.
 
     Trials run one after another in a single loop, whose last turn finishes the winner. So `descend`
@@ -126,6 +127,7 @@ def search(
 
     If most starts miss the best optimum so far, there are many optima, and a better one is likely.
     A `persistent` search then has the plan's patience for each cluster, and not for all together.
+    `begin` turns a start, given its trial's number, into the state that `descend` takes.
     """
     data, plan = lax.stop_gradient((data, plan))
     dtype = data.spread.dtype
@@ -168,7 +170,7 @@ def search(
         first = seeds[which], excess[which]
         if plan.refine:
             first = loops.cond(starting | finishing, lambda: first, move)
-        fresh = unscored(mixture(data, first[0], active.astype(dtype), first[1]))
+        fresh = unscored(begin(mixture(data, first[0], active.astype(dtype), first[1]), number))
         run = select(finishing, _resume(data, best), fresh)
         stop = select(finishing, plan.stop, plan.loosened().stop)
         rival = jnp.where(finishing, jnp.inf, best.state.objective)
@@ -187,7 +189,9 @@ def search(
         )
 
     blank = jnp.zeros((plan.n_clusters, len(data.origin)), dtype)
-    nothing = unscored(Mixture(blank, active.astype(dtype), jnp.ones((), dtype)))
+    nothing = unscored(
+        begin(Mixture(blank, active.astype(dtype), jnp.ones((), dtype)), jnp.int32(0))
+    )
     objectives = jnp.full(plan.n_starts, jnp.nan, dtype)
     progress = _Progress(nothing, objectives, jnp.int32(0), jnp.int32(0), jnp.array(False))
     progress = loops.while_loop(lambda progress: ~progress.finished, trial, progress)

@@ -1,21 +1,36 @@
 """The state that the clustering methods iterate on, and the bookkeeping of its clusters."""
 
 import dataclasses
+from typing import Any, Protocol, Self, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from crucjax.core.fit import Fit
+from crucjax.core.fit import Fit, LinkedFit
+from crucjax.core.intervals import Uncertainty
+from crucjax.core.observations import Data
 from crucjax.core.status import Status, flag, worst
 from crucjax.jaxutil.arrays import dot, eps, matmul
 from crucjax.jaxutil.pytrees import record
 from crucjax.linalg.partial_out import Columns
 from crucjax.methods.mixture.excess_error import Packed
 
+S = TypeVar("S", bound="Mixture")
+
+
+class General(Protocol):
+    """A model that a `Population` cannot describe, and that answers for its fit."""
+
+    def told(self, columns: Any, n_groups: int) -> Self: ...
+
+    def new_groups(self, rows: Data) -> Fit: ...
+
+    def uncertainty(self, rows: Data, new_rows: Data | None) -> Uncertainty: ...
+
 
 @record
-class ClusteredFit(Fit):
+class ClusteredFit(LinkedFit):
     """A fit in which groups share centers.
 
     Attributes:
@@ -29,10 +44,20 @@ class ClusteredFit(Fit):
     centers: Float[Array, "K d"]
     labels: Int[Array, " M"]
     _common: Columns = dataclasses.field(metadata={"static": True}, repr=False)
+    _general: General | None = dataclasses.field(default=None, repr=False, kw_only=True)
 
-    @property
-    def has_uncertainty(self) -> bool:
-        return True
+    _takes_rows = True
+
+    def for_new_groups(self, stats: Data, new_stats: Data) -> Fit | None:
+        return self._general and self._general.new_groups(new_stats)
+
+    def with_uncertainty(self, stats: Data, new_stats: Data | None) -> Uncertainty | None:
+        return self._general and self._general.uncertainty(stats, new_stats)
+
+    def _with_membership(self, membership: Any, n_groups: int) -> Fit:
+        if self._general is None:
+            return super()._with_membership(membership, n_groups)
+        return dataclasses.replace(self, _general=self._general.told(membership, n_groups))
 
 
 @record
@@ -60,6 +85,15 @@ class Mixture:
         """Each group's excess error under each center; infinite for those that take no part."""
         return jnp.where(self.alive[:, None], data.excess(self.centers(data)), jnp.inf)
 
+    def take(self, order: Int[Array, " K"]) -> Self:
+        """The same state, with its clusters in this order."""
+        centers, proportions = self.scaled_centers[order], self.proportions[order]
+        return dataclasses.replace(self, scaled_centers=centers, proportions=proportions)
+
+    def alike(self) -> Bool[Array, "K K"] | bool:
+        """Which clusters differ in nothing but their centers."""
+        return True
+
 
 def mixture(data: Packed, centers: Array, sizes: Array, excess: Array) -> Mixture:
     """The state with these centers and cluster sizes, and this total excess error."""
@@ -77,7 +111,7 @@ def objective_rounding(data: Packed, state: Mixture) -> Float[Array, ""]:
     return 2 * eps(data.spread.dtype) * (data.spread / state.noise_var(data) + 4 * data.count)
 
 
-def merge_twins(data: Packed, state: Mixture) -> Mixture:
+def merge_twins(data: Packed, state: S) -> S:
     """Hand each cluster's share to the first center that no amount of this data could tell from it.
 
     Otherwise rounding would split the groups between them, and they would pass for two clusters.
@@ -86,7 +120,8 @@ def merge_twins(data: Packed, state: Mixture) -> Mixture:
     images = matmul(centers, data.gram)
     apart = dot(centers[:, None] - centers[None], images[:, None] - images[None])
     jitter = data.jitter * jnp.maximum(data.inflation / 16, 1)
-    twins = (apart <= 1e-4 * state.noise_var(data) + jitter) & state.alive[None]
+    twins = (apart <= 1e-4 * state.noise_var(data).min() + jitter) & state.alive[None]
+    twins &= state.alike()
     shares = jnp.zeros_like(state.proportions).at[twins.argmax(1)].add(state.proportions)
     return dataclasses.replace(state, proportions=shares)
 
@@ -99,10 +134,9 @@ def canonical_order(scaled_centers: Array, alive: Array) -> Int[Array, " K"]:
     return jnp.argsort(jnp.where(alive, (after & alive[None]).sum(1), len(alive)))
 
 
-def in_order(state: Mixture) -> Mixture:
+def in_order(state: S) -> S:
     """The same state, with its clusters in an order that does not depend on the start."""
-    order = canonical_order(state.scaled_centers, state.alive)
-    return Mixture(state.scaled_centers[order], state.proportions[order], state.scaled_noise)
+    return state.take(canonical_order(state.scaled_centers, state.alive))
 
 
 def group_shares(data: Packed, weights: Float[Array, "K M"]) -> Float[Array, " K"]:

@@ -4,13 +4,15 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from crucjax.core.fit import Fit
-from crucjax.core.stats import Stats, check_stats, feature_norms
+from crucjax.core.observations import Data
+from crucjax.core.stats import Stats, feature_norms
 from crucjax.core.status import Status, flag, worst
 from crucjax.jaxutil import checks
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import join, record
 from crucjax.linalg.lstsq import least_squares
 from crucjax.methods.collective import collective_if_empty
+from crucjax.methods.general.expansion import as_sums
 from crucjax.methods.neighbors.local import NeighborFit
 from crucjax.methods.neighbors.metrics import Nearness, nearness
 from crucjax.methods.neighbors.pooling import fit_path, pool
@@ -26,7 +28,7 @@ class CurdsWheyFit(NeighborFit):
 
 
 def curds_whey(
-    stats: Stats,
+    stats: Data,
     n_neighbors: int,
     *,
     distance: str = "coefficients",
@@ -38,9 +40,9 @@ def curds_whey(
     It equals `local`, whose options these are, once those estimates span all features. Gradients
     hold the neighbors fixed.
     """
-    check_stats(stats)
+    stats, linked = as_sums(stats)
     n_neighbors = checks.count("n_neighbors", n_neighbors, n_groups=stats.n_groups)
-    return run_curds_whey(stats, nearness(distance, shrink, tree), n_neighbors)
+    return linked(run_curds_whey(stats, nearness(distance, shrink, tree), n_neighbors))
 
 
 @program("n_neighbors", "n_known")
@@ -62,7 +64,7 @@ def _for_new_groups(fit: CurdsWheyFit, stats: Stats, new_stats: Stats) -> Fit:
 
 
 def curds_whey_path(
-    stats: Stats,
+    stats: Data,
     max_neighbors: int,
     *,
     distance: str = "coefficients",
@@ -73,9 +75,9 @@ def curds_whey_path(
 
     The status is the worst of any size.
     """
-    check_stats(stats)
+    stats, linked = as_sums(stats)
     max_neighbors = checks.count("max_neighbors", max_neighbors, n_groups=stats.n_groups)
-    return _path(stats, nearness(distance, shrink, tree), max_neighbors)
+    return linked(_path(stats, nearness(distance, shrink, tree), max_neighbors))
 
 
 @program("max_neighbors")

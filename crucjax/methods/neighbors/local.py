@@ -5,19 +5,21 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from crucjax.core.fit import Fit
-from crucjax.core.stats import Stats, check_stats
+from crucjax.core.fit import Fit, LinkedFit
+from crucjax.core.observations import Data
+from crucjax.core.stats import Stats
 from crucjax.jaxutil import checks
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import join, record
 from crucjax.linalg.lstsq import least_squares
 from crucjax.methods.collective import collective_if_empty
+from crucjax.methods.general.expansion import as_sums
 from crucjax.methods.neighbors.metrics import Nearness, nearness
 from crucjax.methods.neighbors.pooling import fit_path, pool
 
 
 @record
-class NeighborFit(Fit):
+class NeighborFit(LinkedFit):
     """A fit on neighborhoods. From a path, `coef` is (T, M, d), and `coef[t − 1]` is for size t.
 
     Attributes:
@@ -39,7 +41,7 @@ class LocalFit(NeighborFit):
 
 
 def local(
-    stats: Stats,
+    stats: Data,
     n_neighbors: int,
     *,
     ridge: ArrayLike = 0.0,
@@ -53,7 +55,7 @@ def local(
     neighbors fixed.
 
     Args:
-        stats: From `summarize`.
+        stats: From `summarize`; or from `observe`, whose quadratic expansion is then fitted.
         n_neighbors: T, the group itself included.
         ridge: Adds `ridge·‖h‖²` to each group's own problem, and once to each pooled one.
         distance: "coefficients" for the paper's Euclidean distance between estimates, or
@@ -64,10 +66,10 @@ def local(
         tree: Whether a CPU may search many groups with SciPy's k-d tree, on the host. The neighbors
             are the same without it. An exported program and an accelerator never use it.
     """
-    check_stats(stats)
+    stats, linked = as_sums(stats)
     n_neighbors = checks.count("n_neighbors", n_neighbors, n_groups=stats.n_groups)
     ridge = checks.setting("ridge", ridge, stats.dtype)
-    return run_local(stats, ridge, nearness(distance, shrink, tree), n_neighbors)
+    return linked(run_local(stats, ridge, nearness(distance, shrink, tree), n_neighbors))
 
 
 @program("n_neighbors", "n_known")
@@ -93,7 +95,7 @@ def _for_new_groups(fit: LocalFit, stats: Stats, new_stats: Stats) -> Fit:
 
 
 def local_path(
-    stats: Stats,
+    stats: Data,
     max_neighbors: int,
     *,
     ridge: ArrayLike = 0.0,
@@ -105,10 +107,10 @@ def local_path(
 
     The status is the worst of any size.
     """
-    check_stats(stats)
+    stats, linked = as_sums(stats)
     max_neighbors = checks.count("max_neighbors", max_neighbors, n_groups=stats.n_groups)
     ridge = checks.setting("ridge", ridge, stats.dtype)
-    return _path(stats, ridge, nearness(distance, shrink, tree), max_neighbors)
+    return linked(_path(stats, ridge, nearness(distance, shrink, tree), max_neighbors))
 
 
 @program("max_neighbors")

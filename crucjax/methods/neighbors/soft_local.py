@@ -4,18 +4,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from crucjax.core.fit import Fit
-from crucjax.core.stats import Stats, check_stats
+from crucjax.core.fit import Fit, LinkedFit
+from crucjax.core.observations import Data
+from crucjax.core.stats import Stats
 from crucjax.jaxutil import checks
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import add, join, record, take
 from crucjax.linalg.lstsq import least_squares
 from crucjax.methods.collective import collective_if_empty
+from crucjax.methods.general.expansion import as_sums
 from crucjax.methods.neighbors.kernel_pooling import kernel_pool
 
 
 @record
-class SoftLocalFit(Fit):
+class SoftLocalFit(LinkedFit):
     """The result of `soft_local`, which remembers its `bandwidth` and `ridge`."""
 
     bandwidth: Float[Array, ""]
@@ -25,16 +27,16 @@ class SoftLocalFit(Fit):
         return _for_new_groups(self, stats, new_stats)
 
 
-def soft_local(stats: Stats, bandwidth: ArrayLike, *, ridge: ArrayLike = 0.0) -> SoftLocalFit:
+def soft_local(stats: Data, bandwidth: ArrayLike, *, ridge: ArrayLike = 0.0) -> SoftLocalFit:
     """Fit each group m on all rows, those of group j weighted by `exp(−‖ĥ_m − ĥ_j‖² / 2b²)`.
 
     The ĥ are the `individual` estimates, and the bandwidth b is in their units. A bandwidth of 0
     gives `individual`, and an infinite one `collective`. Gradients flow through the weights too.
     Time grows with the square of the number of groups, and memory in step with it.
     """
-    check_stats(stats)
+    stats, linked = as_sums(stats)
     bandwidth = checks.setting("bandwidth", bandwidth, stats.dtype, infinite=True)
-    return _soft_local(stats, bandwidth, checks.setting("ridge", ridge, stats.dtype))
+    return linked(_soft_local(stats, bandwidth, checks.setting("ridge", ridge, stats.dtype)))
 
 
 @program()

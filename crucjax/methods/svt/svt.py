@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from crucjax.core.fit import Fit
+from crucjax.core.fit import LinkedFit
+from crucjax.core.observations import Data
 from crucjax.core.population import Population, noise_var_from, shares_of_groups
-from crucjax.core.stats import Stats, check_stats, feature_norms
+from crucjax.core.stats import Stats, feature_norms
 from crucjax.core.status import Status, flag, worst
 from crucjax.iterate import anderson
 from crucjax.iterate.fixed_point import Stopping, begin, fixed_point, iterate, stopping
@@ -22,6 +23,7 @@ from crucjax.jaxutil.arrays import dot, eps, matmul, matvec, ratio
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import record, select
 from crucjax.linalg.lstsq import degrees_of_freedom, least_squares, residual_sse
+from crucjax.methods.general.expansion import as_sums
 from crucjax.methods.mixed.sqrt_stats import factor_of
 from crucjax.methods.svt.ellipsoid import Ellipsoid, ellipsoid, project
 from crucjax.methods.svt.threshold import shrink
@@ -30,7 +32,7 @@ _MEMORY = 5
 
 
 @record
-class SVTFit(Fit):
+class SVTFit(LinkedFit):
     """The result of `svt`.
 
     Attributes:
@@ -53,7 +55,7 @@ class SVTFit(Fit):
 
 
 def svt(
-    stats: Stats,
+    stats: Data,
     max_sse: ArrayLike | None = None,
     *,
     tau: ArrayLike = float("inf"),
@@ -66,18 +68,18 @@ def svt(
     of the solution, to first order only, and are NaN if the fit did not converge.
 
     Args:
-        stats: From `summarize`.
+        stats: From `summarize`; or from `observe`, whose quadratic expansion is then fitted.
         max_sse: The budget of squared error. By default `σ̂²·Σ n_m`, with σ̂² from the residuals
             and degrees of freedom of `individual`.
         tau: τ, in the coefficients' units. Infinity leaves the nuclear norm alone.
         tol: Stop at this relative change. By default 1e-9, or 1e-5 in float32.
         max_steps: The most steps to take.
     """
-    check_stats(stats)
+    stats, linked = as_sums(stats)
     if max_sse is not None:
         max_sse = checks.setting("max_sse", max_sse, stats.dtype, infinite=True)
     tau = checks.setting("tau", tau, stats.dtype, zero=False, infinite=True)
-    return run_svt(stats, max_sse, tau, stopping(tol, max_steps, stats.dtype))
+    return linked(run_svt(stats, max_sse, tau, stopping(tol, max_steps, stats.dtype)))
 
 
 @record
