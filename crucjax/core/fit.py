@@ -160,7 +160,7 @@ def deviance(rows: Observations, fit: Fit) -> Float[Array, " M"]:
     if not isinstance(fit, Fit):
         raise TypeError(f"fit must be the result of a method, but got {type(fit).__name__}.")
     checks.shape("fit.coef", fit.coef, (rows.n_groups, rows.n_features), "(groups, features)")
-    link = {"family": rows.family} | link_of(fit)
+    link: Any = {"family": rows.family} | link_of(fit)
     if link["family"] != rows.family:
         raise ValueError(f"The fit is {link['family']}, but the rows are {rows.family}.")
     return _deviance(rows, LinkedFit(fit.coef, fit.status, **link))

@@ -102,7 +102,7 @@ def _tile_shape(groups: Any, n_groups: int) -> tuple[int, int]:
 def _observe(
     columns: tuple[Any, ...],
     groups: Array | None,
-    order: Array | None,
+    order: Any,
     family: str,
     n_groups: int,
     shape: tuple[int, int] | None,

@@ -107,7 +107,7 @@ def _summarize(
     x: Array,
     y: Array,
     groups: Array | None,
-    order: Array | None,
+    order: Any,
     weights: Array | None,
     n_groups: int,
 ) -> Stats:

@@ -57,7 +57,7 @@ def new_groups(
         new = _from_population(fit, known, unknown)
     check_answer(fit, "for_new_groups", new, Fit, new_stats)
     memberships = getattr(new, "responsibilities", None)
-    link = link_of(new) | {"family": family}
+    link: Any = link_of(new) | {"family": family}
     return NewGroups(new.coef, gravest(fit.status, new.status), memberships, **link)
 
 

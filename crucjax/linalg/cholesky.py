@@ -1,5 +1,8 @@
 """Cholesky factors: `square_root` for very many small systems, and one factor with derivatives."""
 
+import functools
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -21,6 +24,11 @@ def triangular_root(
     size = gram.shape[-1]
     width = _BLOCK_NUMBERS // (size * (2 * size + cross.shape[-1])) // 16 * 16 + 8
     return in_cache(_root_of_block, width, gram, cross, norms)
+
+
+def _add(rows: Array) -> Array:
+    """A sum that is written out, which XLA vectorizes better than a reduction."""
+    return functools.reduce(jnp.add, rows)
 
 
 def _root_of_block(gram: Array, cross: Array, norms: Array) -> SquareRoot:
@@ -47,14 +55,14 @@ def _root_of_block(gram: Array, cross: Array, norms: Array) -> SquareRoot:
     table *= jnp.where(absent, 0, lax.rsqrt(pivots))[:, None]
     root, inverse, targets = jnp.split(table, [size, 2 * size], axis=1)
 
-    coef = sum(inverse[j, :, None] * targets[j, None] for j in range(size))
-    inflation = sum(sum(inverse**2))
+    coef: Any = sum(inverse[j, :, None] * targets[j, None] for j in range(size))
+    inflation: Any = _add(_add(inverse**2))
     regular = inflation * size * rank_cutoff(gram.dtype) < 0.5
     quick = SquareRoot(
         root=jnp.moveaxis(root, -1, 0) * norms[:, None],
         targets=jnp.moveaxis(targets, -1, 0),
-        rank=size - sum(absent.astype(gram.dtype)),
-        sizes=sum(coef**2).T,
+        rank=size - _add(absent.astype(gram.dtype)),
+        sizes=_add(coef**2).T,
     )
     return when(~regular.all(), lambda _: square_root(gram, cross, norms), quick)
 

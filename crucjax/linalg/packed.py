@@ -1,5 +1,7 @@
 """Symmetric matrices in packed storage: their upper triangles alone."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -10,7 +12,7 @@ def fold(gram: Float[Array, "M d d"]) -> Array:
     return gram[:, i, j]
 
 
-def unfold(rows: Array, size: int) -> Float[Array, "M d d"]:
+def unfold(rows: Any, size: int) -> Float[Array, "M d d"]:
     """The symmetric matrices whose upper triangles begin `rows`."""
     places = np.zeros((size, size), np.int32)
     i, j = np.triu_indices(size)

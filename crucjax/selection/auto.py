@@ -154,15 +154,15 @@ def _of_rows(averaged: by_criterion.Averaged, found: Result) -> AutoFit:
     widen = functools.partial(by_criterion.widen, n_places=min(MAX_CLUSTERS, len(found.labels)))
     ranked = best_first(-averaged.bic, len(averaged.bic))
     weights = averaged.weights[ranked]
-    unused: Any = dict.fromkeys(["_roles", "_models", "_order"])
+    fields: Any = found.of_clustering() | dict.fromkeys(["_roles", "_models", "_order"])
+    fields |= {"centers": widen(found.centers.T).T, "_general": averaged}
     return AutoFit(
-        **found.of_clustering() | {"centers": widen(found.centers.T).T, "_general": averaged},
+        **fields,
         n_clusters=(found.model.proportions != 0).sum(dtype=jnp.int32),
         responsibilities=widen(found.groups.responsibilities),
         proportions=widen(found.model.proportions),
         weights=by_criterion.widen(weights, N_MODELS),
         bic=by_criterion.widen(jnp.where(weights != 0, averaged.bic[ranked], 0), N_MODELS),
-        **unused,
     )
 
 

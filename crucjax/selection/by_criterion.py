@@ -138,7 +138,7 @@ def fit(key: Array, rows: Observations, common: Columns, stop: Stopping) -> tupl
     sizes, results = _sizes(ladders), []
     with progress.stage("fitting the best models", 4) as shown:
         for spec, size in zip(specs, sizes, strict=True):
-            for count in np.int32(1), size:
+            for count in jax.device_put(np.int32(1)), size:
                 results.append(
                     fitting.fit(rows, None, dataclasses.replace(plan, n_active=count), spec)
                 )

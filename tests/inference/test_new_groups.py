@@ -77,7 +77,7 @@ def test_a_neighbor_method_treats_a_new_group_as_if_it_alone_had_been_there(meth
 def test_mismatched_arguments_are_named():
     stats = cases.clustered().stats()
     narrow = cj.summarize(np.ones((3, 2, 2)), np.ones((3, 2)))
-    with pytest.raises(ValueError, match=r"new_stats.moment must have shape \(any, 5\)"):
+    with pytest.raises(ValueError, match=r"new_stats must have shape \(any, 5\)"):
         cj.new_groups(cj.local(stats, T), stats, narrow)
     with pytest.raises(ValueError, match="not a path or a batch"):
         cj.new_groups(jax.eval_shape(lambda: cj.local_path(stats, T)), stats, stats)

@@ -13,7 +13,6 @@ from crucjax.tables.design import products
 from crucjax.tables.fitting import read_sums
 from crucjax.tables.options import METHODS, ReadOptions
 from crucjax.tables.read import limits
-from crucjax.tables.write import summary
 
 pytestmark = [
     pytest.mark.xdist_group("tables"),
@@ -189,14 +188,14 @@ def test_the_notice_of_several_wild_cells_counts_its_groups():
 @pytest.mark.parametrize(
     ("description", "text"),
     [
-        ("100.0% em", "The fit is one model: em."),
-        (" 97.7% em\n  2.3% mixed", "The fit is an average of these models:"),
+        ("100.0% em: 2 clusters", "The fit is one model: em: 2 clusters."),
+        (" 97.7% em: 2 clusters\n  2.3% mixed: 1 cluster", "The fit is an average of these models"),
     ],
 )
 def test_the_summary_tells_the_intercepts_from_the_average(description, text):
     fitted = fit(TABLE, group_intercepts=True)._fitted
     estimates = dataclasses.replace(fitted.estimates, description=description)
-    report = summary.of_model(dataclasses.replace(fitted, estimates=estimates))
+    report = cj.Model(dataclasses.replace(fitted, estimates=estimates)).summary()
     assert f"each group has its own intercept.\n{text}" in str(report)
 
 

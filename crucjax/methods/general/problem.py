@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from crucjax.core.observations import Data, Observations, first_expansion, pull_gram
+from crucjax.core.observations import Data, Likelihood, Observations, first_expansion, pull_gram
 from crucjax.core.stats import Stats, feature_norms
 from crucjax.jaxutil.arrays import matmul, ratio
 from crucjax.jaxutil.pytrees import record
@@ -19,6 +19,7 @@ from crucjax.methods.general import membership
 from crucjax.methods.general.densities import Clusters, Source, source_of
 from crucjax.methods.general.spread import Shape
 from crucjax.methods.mixed.covariance import Covariance
+from crucjax.methods.mixed.sqrt_stats import Reduced
 from crucjax.methods.mixture.excess_error import Packed, pack
 from crucjax.methods.mixture.state import Mixture
 
@@ -75,12 +76,13 @@ def prepare(
     data = dataclasses.replace(data, own=_seeds(sums, data))
     source, reach, pull = source_of(rows, data.origin), None, None
     if isinstance(fixed, Observations):
-        plain = lax.stop_gradient(source)
-        reach = plain.gram((plain.trials != 0).astype(rows.dtype))  # type: ignore[union-attr]
-        rows_of = plain.total((plain.trials != 0).astype(rows.dtype))  # type: ignore[union-attr]
-        reach, pull = ratio(reach, rows_of[:, None, None]), pull_gram(fixed)
-    matrix = None if columns is None else membership.standardizer(columns, data.present)
-    traits = None if columns is None else membership.standardize(columns, matrix)  # type: ignore[arg-type]
+        plain = Likelihood.of(fixed)
+        used = (plain.trials != 0).astype(rows.dtype)
+        reach, pull = ratio(plain.gram(used), plain.total(used)[:, None, None]), pull_gram(fixed)
+    matrix = traits = None
+    if columns is not None:
+        matrix = membership.standardizer(columns, data.present)
+        traits = membership.standardize(columns, matrix)
     return Problem(source, data, penalties, rows.count, reach, pull, traits, matrix, spec)
 
 
@@ -134,9 +136,9 @@ def start(problem: Problem, first: Mixture, close: Array) -> State:
     if shape is not None:
         gaps = (data.own - data.origin[None]) * data.units[None]
         sizes = jnp.sqrt(matmul(data.present.astype(gaps.dtype), gaps**2) / data.n_present) / 2
-        if problem.is_gaussian:
+        if isinstance(problem.source, Reduced):
             # Groups that lie very far apart must not drown the noise that their own fits show.
-            own = jnp.sqrt(ratio(data.rss, problem.source.freedom.sum()) * data.count / data.spread)  # type: ignore[union-attr]
+            own = jnp.sqrt(ratio(data.rss, problem.source.freedom.sum()) * data.count / data.spread)
             noise = jnp.where(own > 0, jnp.minimum(noise, 4 * own), noise)
         else:
             # A typical row's η begins with a spread of at most 1.

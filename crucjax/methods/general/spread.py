@@ -26,7 +26,7 @@ class Shape:
 
     def factor(self, parameters: Float[Array, " n"]) -> Float[Array, "d r"]:
         """L."""
-        entries = matmul(self.ties.astype(parameters.dtype), parameters)
+        entries = matmul(jnp.asarray(self.ties, parameters.dtype), parameters)
         return jnp.zeros(self.size, entries.dtype).at[self.rows, self.columns].set(entries)
 
     def of_rows(self, values: Float[Array, " d"]) -> Float[Array, " n"]:
@@ -46,7 +46,7 @@ def newton_sums(shape: Shape, factor: Array, terms: Terms, weights: Float[Array,
     score, skew = terms.score.reshape(-1, size), terms.skew.reshape(-1, size)
     gap = matmul(score.T * weights[None], score) - matmul(skew.T * weights[None], skew)
     gap -= matmul(weights, information.reshape(len(weights), -1)).reshape(size, size)
-    i, j, ties = shape.rows, shape.columns, shape.ties.astype(factor.dtype)
+    i, j, ties = shape.rows, shape.columns, jnp.asarray(shape.ties, factor.dtype)
     gradient = matmul(matmul(gap, factor)[i, j], ties)
 
     information, factor, weights, gap = lax.stop_gradient((information, factor, weights, gap))

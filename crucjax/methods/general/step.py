@@ -171,11 +171,11 @@ def _step(problem: Problem, state: State) -> tuple[Point[State], Array]:
     shares = group_shares(data, belief.memberships)
     new = dataclasses.replace(state, proportions=shares, modes=belief.terms.modes)
 
-    move, share = move_centers(problem, clusters, belief), 1.0
+    move, share = move_centers(problem, clusters, belief), jnp.ones_like(objective)
     if problem.reach is not None:
         grams = matmul(weights, problem.reach.reshape(len(problem.reach), -1))
         grams = ratio(grams, weights.sum(1, keepdims=True)).reshape(move.joint.inverse.shape)
-        share = _within_reach(move, lax.stop_gradient(grams))  # type: ignore[assignment]
+        share = _within_reach(move, lax.stop_gradient(grams))
     length, noise = move.length, lax.stop_gradient(state.scaled_noise)
     if problem.is_gaussian:
         variances, rows, _ = noise_var(problem, clusters, belief)
@@ -187,7 +187,7 @@ def _step(problem: Problem, state: State) -> tuple[Point[State], Array]:
 
     if state.odds is not None and problem.traits is not None:
         turn, guard = move_odds(problem, state, belief)
-        objective -= (guard * _log_priors(problem, state)).sum()
+        objective -= (guard * membership.log_priors(state.odds, problem.traits, state.alive)).sum()
         gram = matmul(problem.traits.T * data.present[None], problem.traits) / data.n_present
         grams = jnp.kron(jnp.eye(len(shares), dtype=gram.dtype), lax.stop_gradient(gram))[None]
         odds = turn.to(_within_reach(turn, grams / 4)).reshape(state.odds.shape)

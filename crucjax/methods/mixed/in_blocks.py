@@ -110,7 +110,8 @@ class Groups:
         shapes = (len(i),), (len(i), len(i)), (len(i), len(i)), (size, len(i))
         nothing = tuple(jnp.zeros(shape, centers.dtype) for shape in shapes)
         scatter, *sums = loops.scan(add_block, nothing, (self.sums, self.memberships))[0]
-        return Scores(unfold(scatter[None], size)[0], *sums, units)
+        squares, grams, cross = sums
+        return Scores(unfold(scatter[None], size)[0], squares, grams, cross, units)
 
 
 def _slopes(centers: Float[Array, "K d"]) -> Float[Array, "K d+1 sums"]:
@@ -215,7 +216,10 @@ def _by_elimination(
 
     shapes = (places.max() + 1, n_clusters), (3, n_clusters), ()
     nothing = tuple(jnp.zeros(shape, factor.dtype) for shape in shapes)
-    firsts, log_variance = np.arange(0, n_groups, width, np.int32), jnp.log(2 * jnp.pi * noise_var)
+    firsts, log_variance = (
+        np.arange(0, n_groups, width, dtype=np.int32),
+        jnp.log(2 * jnp.pi * noise_var),
+    )
     sums, (table, memberships, errors) = loops.scan(add_block, nothing, firsts)
     pooled, sizes, log_likelihood = sums
     errors = jnp.concatenate([errors[:-1].ravel(), errors[-1, -n_groups % width :]])

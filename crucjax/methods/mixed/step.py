@@ -6,6 +6,7 @@ or further, with Σ. All three read one E-step. SQUAREM speeds up the rest.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Literal
 
 import jax
@@ -198,7 +199,7 @@ def descend(
     problem: Problem, variant: Variant, run: Run[Point[State]], stop: Stopping
 ) -> Run[Point[State]]:
     """Accelerated steps from `run`. The objective is minus the penalized log-likelihood."""
-    step = functools.partial(_step, problem, variant, rule="newton")
+    step: Callable = functools.partial(_step, problem, variant, rule="newton")
     if problem.blocks is not None:
         plain = dataclasses.replace(problem, blocks=None)
         step = by_platform(step, functools.partial(_step, plain, variant, rule="newton"))

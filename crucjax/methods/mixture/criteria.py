@@ -1,5 +1,7 @@
 """Information criteria, with parameters counted by rank."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -44,7 +46,7 @@ def bic(log_likelihood: Array, n_parameters: Array, present: Bool[Array, " M"]) 
 
 def criteria(
     log_likelihood: Array, n_parameters: Array, memberships: Float[Array, "K M"], present: Array
-) -> dict[str, Array]:
+) -> dict[str, Any]:
     """The fields of a fit that compare models."""
     uncertain = jnp.where(present[None] & (memberships != 0), memberships, 1)
     return {

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -92,7 +93,7 @@ def kmeans(
 def _of_rows(rows: Observations, ridge: Array, found: fitting.Result) -> KMeansFit:
     error = deviance(rows, LinkedFit(found.groups.coef, found.labels[0], family=rows.family)).sum()
     starts = lax.stop_gradient(error + 2 * (found.log_likelihood - found.start_objectives))
-    fields = found.of_clustering() | {"_parts": None}
+    fields: Any = found.of_clustering() | {"_parts": None}
     return KMeansFit(**fields, sse=error, start_objectives=starts, ridge=ridge)
 
 

@@ -112,7 +112,7 @@ class _Progress:
 
 
 def search(
-    descend: Callable[[Packed, Descent, Stopping, Array], Descent],
+    descend: Callable[[Packed, Any, Stopping, Array], Any],
     data: Packed,
     plan: Plan,
     *,

@@ -49,10 +49,10 @@ class ClusteredFit(LinkedFit):
     _takes_rows = True
 
     def for_new_groups(self, stats: Data, new_stats: Data) -> Fit | None:
-        return self._general and self._general.new_groups(new_stats)
+        return self._general.new_groups(new_stats) if self._general else None
 
     def with_uncertainty(self, stats: Data, new_stats: Data | None) -> Uncertainty | None:
-        return self._general and self._general.uncertainty(stats, new_stats)
+        return self._general.uncertainty(stats, new_stats) if self._general else None
 
     def _with_membership(self, membership: Any, n_groups: int) -> Fit:
         if self._general is None:

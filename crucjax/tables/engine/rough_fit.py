@@ -91,7 +91,8 @@ def _prepare(task: Task, n_groups: int, n_columns: int) -> None:
     m, d = padded_shape(task, n_groups + task.clustered, n_columns)
     shapes = (m, d, d), (m, d), (m,), (m,)
     with running():
-        stats = cj.Stats(*(jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes))
+        blanks: list[Any] = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
+        stats = cj.Stats(*blanks)
         rehearse(_candidate, task, np.int64(0), stats, np.float64(0))
 
 

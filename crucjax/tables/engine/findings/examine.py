@@ -162,7 +162,7 @@ class _Study:
         """For a method with clusters, even if it found only one."""
         model, table, method = self.model, self.table, self.model.settings.method
         everyone = model.need("membership", "clusters")
-        alive = everyone[table.rows].any(0)
+        alive: Any = everyone[table.rows].any(0)
         shares = everyone[table.rows][:, alive]
         centers = model.need("centers", "clusters")[alive]
         if self.apart:  # the intercepts were not kept, since they mean nothing in the user's units

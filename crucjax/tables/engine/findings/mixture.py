@@ -1,6 +1,7 @@
 """The likelihood of `h_m ~ Σ_k p_k N(μ_k, Σ)` at given values, and its centers' standard errors."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,8 @@ class Mixture:
         costs = counts * np.log(2 * np.pi * noise)
         if self.covariance.any():
             widened = np.eye(len(self.covariance)) + gram @ self.covariance / noise
-            errors -= (misses * (self.covariance @ np.linalg.solve(widened, misses))).sum(1) / noise
+            solved: Any = np.linalg.solve(widened, misses)
+            errors -= (misses * (self.covariance @ solved)).sum(1) / noise
             costs += np.linalg.slogdet(widened)[1]
         return np.log(self.shares) - (errors / noise + costs[:, None]) / 2
 
