@@ -28,6 +28,8 @@ _TOKENS = {
 
 
 class _Scanner(Scanner):
+    current: int
+
     def scan_token(self) -> None:
         for kind, pattern in _TOKENS.items():
             if found := pattern.match(self.code, self.current):

@@ -143,7 +143,10 @@ def lines(model: Fitted, sample: Sample, terms: Sequence[str] | None) -> Figure:
     figure.legend(*handles, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
     group, method = canvas.literal(layout.group), model.settings.method
     few = f"\nLines of {_MOST_LINES} groups" * (len(np.unique(sample.index)) > _MOST_LINES)
-    figure.suptitle(f"Each {group}'s line by {method}, and their mean{_some(sample)}{few}")
+    title = f"Each {group}'s line by {method}, and their mean{_some(sample)}{few}"
+    figure.suptitle(
+        f"The rows and their lines by {method}{_some(sample)}" if layout.by_row else title
+    )
     return canvas.lettered(figure)
 
 
