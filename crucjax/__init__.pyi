@@ -12,6 +12,8 @@ from .core.stats import sse as sse
 from .core.status import Status as Status
 from .core.status import explain as explain
 from .core.summarize import summarize as summarize
+from .inference.likelihood_ratio import LikelihoodRatio as LikelihoodRatio
+from .inference.likelihood_ratio import likelihood_ratio as likelihood_ratio
 from .inference.new_groups import NewGroups as NewGroups
 from .inference.new_groups import new_groups as new_groups
 from .inference.posterior import Posterior as Posterior
