@@ -1,7 +1,9 @@
-"""crucjax beside NumPy, cvxpy, flexmix and lme4. A peer that is not installed is left out.
+"""crucjax beside NumPy, cvxpy, flexmix, lme4 and glmmTMB. A peer not installed is left out.
 
 warm: from rows to coefficients, compilation apart. Both sides get the same rows, precision, starts,
   tolerance and cores, and their answers must agree. Writes benchmark.png and benchmark.csv.
+families: binomial and Poisson fits and the test for another cluster, warm, beside R. crucjax must
+  reach the peer's likelihood. Writes benchmark_families.csv.
 processes: jobs that are run once, compilation included. Writes benchmark_processes.csv.
 waiting: whole `crucjax` commands, with stored programs and without, over a process that only
   imports jax and polars and runs one operation. Writes benchmark_waiting.csv.
@@ -26,7 +28,7 @@ from common.figures import panels, save
 from common.methods import ALL
 from common.options import Options, Parser, count, positive, run
 from common.report import Row, distinct, note, progress, select, show, write_csv
-from speed import first_calls, waiting, warm
+from speed import families, first_calls, waiting, warm
 from speed.cases import TOL, cases
 
 # The parts that another script measures, and its arguments.
@@ -35,7 +37,7 @@ SCRIPTS = {
     "million": "scaling.py --parts million --methods EM mixed auto",
     "chunks": "streaming_memory.py --formats csv",
 }
-PARTS = ["warm", "processes", "waiting", "first", *SCRIPTS]
+PARTS = ["warm", "families", "processes", "waiting", "first", *SCRIPTS]
 
 
 def parse() -> Options:
@@ -63,7 +65,8 @@ def describe_machine() -> str:
     for name in "crucjax", "jax", "numpy", "scipy", "cvxpy":
         with suppress(importlib.metadata.PackageNotFoundError):
             versions.append(f"{name} {importlib.metadata.version(name)}")
-    versions += [f"{name} {r.version(name)}" for name in ("flexmix", "lme4") if r.version(name)]
+    in_r = "flexmix", "lme4", "glmmTMB"
+    versions += [f"{name} {r.version(name)}" for name in in_r if r.version(name)]
     system = f"{platform.system()}, Python {platform.python_version()}"
     return f"{processor}, {os.cpu_count()} cores, {system}\n{', '.join(versions)}"
 
@@ -107,13 +110,15 @@ def main() -> None:
     print(describe_machine())
     wrong = warm_part(options) if "warm" in options.parts else []
     for part, measure, title in [
+        ("families", families.measure, "Other families, and the bootstrap"),
         ("processes", first_calls.by_process, "Run once, compilation included"),
         ("waiting", waiting.measure, "Whole commands"),
         ("first", first_calls.by_method, "First calls on 100 groups"),
     ]:
-        if part in options.parts:
-            write_csv(options.out / f"benchmark_{part}.csv", rows := measure(options))
+        if part in options.parts and (rows := measure(options)):
+            write_csv(options.out / f"benchmark_{part}.csv", rows)
             show(title, rows)
+            wrong += [row["job"] for row in rows if part == "families" and not row["agree"]]
     for script, *arguments in (SCRIPTS[part].split() for part in SCRIPTS if part in options.parts):
         sys.stdout.flush()
         flags = ["--out", options.out, "--seed", str(options.seed), *["--quick"] * options.quick]

@@ -48,9 +48,9 @@ class Case:
 
 
 def is_installed(package: str) -> bool:
-    in_r = package in ("flexmix", "lme4")
+    in_r = package in ("flexmix", "lme4", "glmmTMB")
     if not (found := r.version(package) if in_r else importlib.util.find_spec(package)):
-        how = f"Debian: r-cran-{package}" if in_r else f"pip install {package}"
+        how = f"Debian: r-cran-{package.lower()}" if in_r else f"pip install {package}"
         note(f"{package} is not installed ({how}), so the jobs that need it are left out.")
     return bool(found)
 

@@ -1,8 +1,8 @@
-"""The peers that are other people's packages: cvxpy, mixedlm-rs, and R's flexmix and lme4."""
+"""The peers that are other people's packages: cvxpy, mixedlm-rs, and R's."""
 
 import tempfile
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -21,7 +21,7 @@ class SelfTimed(NamedTuple):
 
 
 def r_on_file(job: str, rows: Path, *sizes: int) -> SelfTimed:
-    """Run a job of peers.R. The answer is all the groups' coefficients, in one row."""
+    """Run a job of peers.R. The answer is all the numbers that it gives, in one row."""
     result = rows.with_suffix(".txt")
     done = rscript(_SCRIPT, job, rows, result, *map(str, sizes))
     if done.returncode != 0:
@@ -30,32 +30,36 @@ def r_on_file(job: str, rows: Path, *sizes: int) -> SelfTimed:
     return SelfTimed(numbers[1:], float(numbers[0]))
 
 
-def write_rows(path: Path, x: Floats, y: Floats, groups: Indices, **more: Indices) -> Path:
+def write_rows(path: Path, x: Floats, y: Floats, groups: Indices, **more: Any) -> Path:
     columns = {"g": groups, "y": y} | {f"x{j}": column for j, column in enumerate(x.T)}
     pl.DataFrame(columns | more).write_csv(path)
     return path
 
 
-def _r(job: str, x: Floats, y: Floats, groups: Indices, *sizes: int, **more: Indices) -> SelfTimed:
+def r_on_rows(job: str, x: Floats, y: Floats, groups: Indices, *sizes: int, **more: Any) -> SelfTimed:
+    """`r_on_file`, for rows in memory. `more` are further columns."""
     with tempfile.TemporaryDirectory() as folder:
-        rows = write_rows(Path(folder, "rows.csv"), x, y, groups, **more)
-        answer, seconds = r_on_file(job, rows, *sizes)
+        return r_on_file(job, write_rows(Path(folder, "rows.csv"), x, y, groups, **more), *sizes)
+
+
+def _r(job: str, x: Floats, y: Floats, groups: Indices, *sizes: int, **more: Indices) -> SelfTimed:
+    answer, seconds = r_on_rows(job, x, y, groups, *sizes, **more)
     return SelfTimed(answer.reshape(groups.max() + 1, -1), seconds)
 
 
-def _long(x: Floats, y: Floats) -> tuple[Floats, Floats, Indices]:
+def long_rows(x: Floats, y: Floats) -> tuple[Floats, Floats, Indices]:
     return x.reshape(y.size, -1), y.ravel(), np.repeat(np.arange(len(y)), y.shape[1])
 
 
 def flexmix(x: Floats, y: Floats, centers: Floats) -> SelfTimed:
     """One run, from the partition in which each group has the best of these centers."""
     labels = ((x @ centers.T - y[..., None]) ** 2).sum(1).argmin(1)
-    return _r("flexmix", *_long(x, y), start=np.repeat(labels + 1, y.shape[1]))
+    return _r("flexmix", *long_rows(x, y), start=np.repeat(labels + 1, y.shape[1]))
 
 
 def flexmix_starts(x: Floats, y: Floats, n_clusters: int, n_starts: int) -> SelfTimed:
     """The best of flexmix's own random starts."""
-    return _r("starts", *_long(x, y), n_clusters, n_starts)
+    return _r("starts", *long_rows(x, y), n_clusters, n_starts)
 
 
 def lme4(x: Floats, y: Floats, groups: Indices) -> SelfTimed:

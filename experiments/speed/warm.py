@@ -27,7 +27,7 @@ def _time(job: Any, inputs: list[Any]) -> tuple[Any, float]:
     return answer if isinstance(answer, SelfTimed) else (answer, seconds)
 
 
-def _settled(job: Any, inputs: list[Any], options: Options) -> float:
+def settled(job: Any, inputs: list[Any], options: Options) -> float:
     """Run a job for one turn, and return the median seconds of the later half of its calls.
 
     By then its data is in the cache, and the threads of the job before have stopped spinning.
@@ -49,10 +49,10 @@ def measure(case: Case, dtype: str, options: Options) -> Row:
 
     times: dict[str, list[float]] = {name: [] for name in ("ours", "pass", *case.peers)}
     for _ in range(min(options.repeats, 3) if slow else options.repeats):
-        times["ours"].append(_settled(ours, given, options))
+        times["ours"].append(settled(ours, given, options))
         for name, peer in case.peers.items():
-            times[name].append(_settled(peer, inputs, options))
-        times["pass"].append(_settled(read_once, inputs[:2], options))
+            times[name].append(settled(peer, inputs, options))
+        times["pass"].append(settled(read_once, inputs[:2], options))
     medians = {name: float(np.median(seconds)) for name, seconds in times.items()}
     fastest = min(case.peers, key=medians.__getitem__)
     low, median, high = np.quantile(np.divide(times[fastest], times["ours"]), [0, 0.5, 1])
