@@ -2,8 +2,9 @@
 
 A group is a query, a row a document, and the target a relevance grade. Reports each method's test
 MSE, classification error and run time (from training rows to coefficients, at the chosen size),
-then checks whether the features are clustered. Writes ranking.png from ranking.csv and
-ranking_features.csv, and ranking_splits.csv.
+and the classification error of its binomial fit to whether a grade is above the cut. Then checks
+whether the features are clustered. Writes ranking.png from ranking.csv and ranking_features.csv,
+and ranking_splits.csv.
 """
 
 from pathlib import Path
@@ -42,6 +43,7 @@ def parse() -> Options:
     parser.option("--max-neighbors", count, 100, "the largest T tried")
     parser.option("--max-clusters", count, 8, "the largest K tried")
     parser.option("--tol", positive, 1e-4, "tolerance of EM and KM within cross-validation")
+    parser.add_argument("--no-binomial", action="store_true", help="leave out the binomial fits")
     options = parser.parse(splits=2, projection=3, folds=2, max_neighbors=10, max_clusters=2)
     if options.file is None:
         parser.error(WHERE)
@@ -67,6 +69,10 @@ def draw(table: list[Row], spectra: list[Row], title: str, options: Options) -> 
         values, errors = np.array([(row[name], row[f"{name}_se"]) for row in table]).T
         axes.errorbar(distinct(table, "method"), values, 2 * errors, fmt="ko", ms=4, capsize=4)
         axes.set(xlabel="method", ylabel=label, yscale="log" if name == "seconds" else "linear")
+    if not options.no_binomial:
+        values, errors = np.array([(r["binomial_error"], r["binomial_error_se"]) for r in table]).T
+        look = {"fmt": "s", "color": "#D55E00", "ms": 4, "capsize": 4, "label": "binomial fit"}
+        grid[0, 1].errorbar(np.arange(len(table)) + 0.2, values, 2 * errors, **look)
     leave_out_outliers(grid[0, 0], list(range(len(table))), [row["mse"] for row in table])
     values = [row["second_eigenvalue"] for row in spectra]
     grid[1, 1].hist(values, bins=100, range=(0, 1), color="0.5")
@@ -85,7 +91,7 @@ def main() -> None:
     write_csv(options.out / "ranking_features.csv", spectra)
     title = f"{options.file.name}: {data}, {options.splits} splits\n{TUNING[options.tune]}"
     draw(table, spectra, title, options)
-    hidden = ("classification_error_se", "seconds_se", "tuned_on")
+    hidden = ("classification_error_se", "binomial_error_se", "seconds_se", "tuned_on")
     show(title, table, [name for name in table[0] if name not in hidden])
     values = [row["second_eigenvalue"] for row in spectra]
     print(

@@ -4,13 +4,17 @@ Each family has its canonical link. So a row's log-density is `y·η − trials�
 and the derivatives of the one function b give its mean, its variance and its skew.
 """
 
+import math
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array
 
+from crucjax.jaxutil.batching import shortcut, when
+
 GAUSSIAN = "gaussian"
+_LOG_FACTORIALS = [math.lgamma(n + 1) for n in range(256)]
 
 
 class Cumulants(NamedTuple):
@@ -38,7 +42,7 @@ class Family(Protocol):
         """Twice the log-density that this mean for one trial loses, beside a perfect one."""
 
     def pull(self, y: Array, trials: Array, overall: Array) -> Array:
-        """A way from y into the inside of its range, given the mean of all trials."""
+        """A way from the edge of y's range to its inside, given the mean of all trials."""
 
     def is_possible(self, y: Array, trials: Array) -> Array:
         """Whether y lies in the family's range."""
@@ -51,14 +55,14 @@ class _Binomial:
         odds = jnp.exp(jnp.where(above, -linear, linear))
         likelier = 1 / (1 + odds)
         mean, variance = jnp.where(above, 1, odds) * likelier, odds * likelier**2
-        value = jnp.where(above, linear, 0) + jnp.log(1 + odds)
+        value = jnp.where(above, linear, 0) + jnp.log1p(odds)
         return Cumulants(value, mean, variance, variance * (1 - 2 * mean))
 
     def first_guess(self, y: Array, trials: Array) -> Array:
         return jnp.log((y + 0.5) / (trials - y + 0.5))
 
     def constant(self, y: Array, trials: Array) -> Array:
-        return gammaln(trials + 1) - gammaln(y + 1) - gammaln(trials - y + 1)
+        return _log_factorial(trials) - _log_factorial(y) - _log_factorial(trials - y)
 
     def deviance(self, y: Array, trials: Array, mean: Array) -> Array:
         least = jnp.finfo(mean.dtype).epsneg
@@ -68,7 +72,8 @@ class _Binomial:
         )
 
     def pull(self, y: Array, trials: Array, overall: Array) -> Array:
-        return overall * trials - y
+        up, down = (jnp.minimum(share * trials, 1) for share in (overall, 1 - overall))
+        return jnp.where(y == 0, up, jnp.where(y == trials, -down, 0))
 
     def is_possible(self, y: Array, trials: Array) -> Array:
         return (y >= 0) & (y <= trials) & (trials < jnp.inf)
@@ -84,7 +89,7 @@ class _Poisson:
         return jnp.log(y + 0.5)
 
     def constant(self, y: Array, trials: Array) -> Array:
-        return -gammaln(y + 1)
+        return -_log_factorial(y)
 
     def deviance(self, y: Array, trials: Array, mean: Array) -> Array:
         return 2 * (_surprise(y, jnp.maximum(mean, jnp.finfo(mean.dtype).epsneg)) - y + mean)
@@ -94,6 +99,18 @@ class _Poisson:
 
     def is_possible(self, y: Array, trials: Array) -> Array:
         return (y >= 0) & (y < jnp.inf)
+
+
+def _log_factorial(n: Array) -> Array:
+    """`gammaln` costs as much as several steps of a fit, and most counts are small."""
+
+    def look_up(n: Array) -> Array:
+        table = jnp.array(_LOG_FACTORIALS, n.dtype)
+        listed = (n == n.round()) & (n >= 0) & (n < len(table))
+        found = table.at[n.astype(jnp.int32)].get(mode="clip")
+        return when(~listed.all(), lambda _: gammaln(n + 1), found)
+
+    return shortcut(look_up, lambda n: gammaln(n + 1))(n)
 
 
 def _surprise(seen: Array, expected: Array) -> Array:

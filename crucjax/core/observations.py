@@ -1,6 +1,7 @@
 """The rows themselves, for targets whose likelihood no sums can stand in for."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -15,6 +16,11 @@ from crucjax.jaxutil.arrays import eps, matmul, ratio
 from crucjax.jaxutil.pytrees import record
 
 Rows = Float[Array, "T L"]
+
+# A sum of so few terms is written out. XLA's own is several times slower on a short axis.
+_FEW_TERMS = 16
+# So few columns are multiplied pair by pair, and not by one small matrix product for each tile.
+_FEW_COLUMNS = 3
 
 
 def smoothing(dtype: jnp.dtype) -> float:
@@ -121,16 +127,26 @@ class Likelihood:
 
     def total(self, values: Float[Array, "... T L"]) -> Float[Array, "M ..."]:
         """Each group's sum over its rows."""
-        return _add_tiles(jnp.moveaxis(values.sum(-1), -1, 0), self.owners, len(self.constant))
+        return _add_tiles(jnp.moveaxis(add_up(values, -1), -1, 0), self.owners, len(self.constant))
 
     def gram(self, weights: Rows) -> Float[Array, "M d d"]:
         """Each group's weighted `XᵀX`."""
+        if len(self.x) <= _FEW_COLUMNS:
+            columns, size = list(self.x), range(len(self.x))
+            sums = {
+                (i, j): self.total(columns[i] * weights * columns[j])
+                for i in size
+                for j in size
+                if i <= j
+            }
+            entries = [sums[min(i, j), max(i, j)] for i in size for j in size]
+            return jnp.stack(entries, -1).reshape(-1, len(size), len(size))
         tiles = jnp.einsum("itl,jtl->tij", self.x * weights[None], self.x, precision="highest")
         return _add_tiles(tiles, self.owners, len(self.constant))
 
     def linear(self, coef: Float[Array, "M d"]) -> Rows:
         """η, with each group at its own coefficients."""
-        return self.offset + (self.x * self.to_tiles(coef).T[..., None]).sum(0)
+        return self.offset + add_up(self.x * self.to_tiles(coef).T[..., None], 0)
 
     def columns(self, mixing: Float[Array, "n d"]) -> Float[Array, "n T L"]:
         """These combinations of the features."""
@@ -155,6 +171,16 @@ class Likelihood:
         pulls = weights * (linear - self.offset) + slope
         energy = self.total(ratio(pulls**2, weights))
         return Stats(self.gram(weights), self.total(self.x * pulls[None]), energy, count)
+
+
+def add_up(values: Array, axis: int) -> Array:
+    """`values.sum(axis)`."""
+    if not 0 < values.shape[axis] <= _FEW_TERMS:
+        return values.sum(axis)
+    terms = (
+        lax.index_in_dim(values, n, axis % values.ndim, False) for n in range(values.shape[axis])
+    )
+    return functools.reduce(jnp.add, terms)
 
 
 def first_expansion(rows: Observations) -> Stats:

@@ -40,8 +40,8 @@ _MESSAGES = {
     Status.ILL_CONDITIONED: (
         "The problem is too ill-conditioned for this floating-point precision, so rounding may "
         "have changed some coefficients. The cause is nearly collinear features, or a feature or "
-        "target whose mean dwarfs its spread, such as calendar years beside an intercept. Center "
-        "and scale the columns, add a ridge, or use float64."
+        "target whose mean dwarfs its spread, such as calendar years beside an intercept; or "
+        "huge counts. Center and scale the columns, add a ridge, or use float64."
     ),
     Status.NEEDS_BUDGET: (
         "The groups' own fits leave no degrees of freedom, so there is no estimate of the noise "

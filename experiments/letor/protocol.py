@@ -24,6 +24,7 @@ class Split(NamedTuple):
     test: Rows
     test_stats: Any
     summary_seconds: float
+    rows: Rows
 
 
 def warn_of_empty_class(grades: Any, cut: float) -> None:
@@ -41,7 +42,8 @@ def _prepare(queries: Queries, options: Options, number: int, timer: Timer) -> S
     fold_key, key = jax.random.split(jax.random.fold_in(jax.random.key(options.seed), number))
     stats, seconds = timer(cj.summarize, *train, n_groups=n_groups)
     folds = cj.summarize_folds(fold_key, *train, n_folds=options.folds, n_groups=n_groups)
-    return Split(key, stats, folds, test, cj.summarize(*test, n_groups=n_groups), seconds)
+    test_stats = cj.summarize(*test, n_groups=n_groups)
+    return Split(key, stats, folds, test, test_stats, seconds, train)
 
 
 def _cross_validate(key: Array, folds: Any, *, name: str, most: int, tol: float) -> Any:
@@ -82,6 +84,17 @@ def _budgets(train: Any) -> list[float]:
     return (least + (float(train.energy.sum()) - least) * np.geomspace(0.003, 0.9, 24)).tolist()
 
 
+def _classify(method: Method, data: Split, size: Any, options: Options) -> Row:
+    """Fit whether each grade is above the cut, with the T or K that least squares chose."""
+    (x, y, groups), n_groups = data.rows, len(data.train.count)
+    rows = cj.observe(x, y > options.cut, groups, family="binomial", n_groups=n_groups)
+    search = {"n_starts": 2, "refine": False, "tol": options.tol} if method.size_name == "K" else {}
+    fit = method.fit(data.key, rows, None if method.size_name == "budget" else size, **search)
+    x, y, groups = data.test
+    wrong = (np.asarray(cj.predict(fit, x, groups)) > 0.5) != (y > options.cut)
+    return {"binomial_error": wrong.mean(), "binomial_status": int(fit.status)}
+
+
 def evaluate(queries: Queries, options: Options) -> list[Row]:
     """Return a row for each split and method."""
     timers: dict[str, Timer] = defaultdict(Timer)
@@ -109,6 +122,7 @@ def evaluate(queries: Queries, options: Options) -> list[Row]:
                 "status": int(fit.status),
                 "tune_status": int(next((code for code in tune_statuses if code), 0)),
             }
+            | ({} if options.no_binomial else _classify(method, data, size, options))
         )
     _warn_of_limits(rows, options, len(queries.ids))
     return rows
@@ -127,6 +141,10 @@ def _warn_of_limits(rows: list[Row], options: Options, n_queries: int) -> None:
 def average(runs: Sequence[Row]) -> Row:
     """Summarize one method's splits."""
     column = {name: [run[name] for run in runs] for name in runs[0]}
+    binomial = {}
+    if "binomial_error" in column:
+        binomial = mean_and_se("binomial_error", column["binomial_error"])
+        binomial["binomial_statuses"] = count_statuses(column["binomial_status"])
     return {
         "method": runs[0]["method"],
         **mean_and_se("mse", column["mse"]),
@@ -139,4 +157,5 @@ def average(runs: Sequence[Row]) -> Row:
         "median_size": np.median(column["size"]) if runs[0]["size_name"] else None,
         "statuses": count_statuses(column["status"]),
         "tune_statuses": count_statuses(column["tune_status"]),
+        **binomial,
     }

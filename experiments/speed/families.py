@@ -20,8 +20,8 @@ from speed.numpy_twin import Floats, Indices
 from speed.peers import SelfTimed, long_rows, r_on_rows
 from speed.warm import settled
 
-# The peers' optimizers stop at about this tolerance, or sooner.
-_TOL = 1e-6
+# In a group's standard errors. The peers stop sooner, as `likelihood_lead` shows.
+_TOL = 1e-4
 # crucjax's log-likelihood may be this far below the best peer's.
 _SLACK = 0.01
 
@@ -98,16 +98,16 @@ def _many_groups(n_groups: int, seed: int) -> Job:
 
 
 def _bootstrap(model: Model, n_draws: int, seed: int) -> Job:
-    """Two clusters against one. Both tests are of flexmix's model, with a variance for each."""
+    """Two clusters against one, each test at its defaults. flexmix makes one start for each fit."""
     sim, key = draw(model, seed), jax.random.key(seed)
     x, y = jax.device_put((sim.x, sim.y))
 
-    def ours(noise: str) -> tuple[Any, Any]:
-        test = cj.likelihood_ratio(key, cj.summarize(x, y), 2, n_draws=n_draws, noise=noise)
+    def ours() -> tuple[Any, Any]:
+        test = cj.likelihood_ratio(key, cj.summarize(x, y), 2, n_draws=n_draws)
         return test.statistic, test.status
 
     peer = partial(r_on_rows, "LR_test", *long_rows(sim.x, sim.y), n_draws)
-    return Job(f"bootstrap, {n_draws} draws", str(model), 100, partial(ours,"shared"), {"flexmix": peer})
+    return Job(f"bootstrap, {n_draws} draws", str(model), 100, ours, {"flexmix": peer})
 
 
 def jobs(options: Options) -> list[Job]:

@@ -36,7 +36,9 @@ def write_rows(path: Path, x: Floats, y: Floats, groups: Indices, **more: Any) -
     return path
 
 
-def r_on_rows(job: str, x: Floats, y: Floats, groups: Indices, *sizes: int, **more: Any) -> SelfTimed:
+def r_on_rows(
+    job: str, x: Floats, y: Floats, groups: Indices, *sizes: int, **more: Any
+) -> SelfTimed:
     """`r_on_file`, for rows in memory. `more` are further columns."""
     with tempfile.TemporaryDirectory() as folder:
         return r_on_file(job, write_rows(Path(folder, "rows.csv"), x, y, groups, **more), *sizes)

@@ -91,6 +91,20 @@ def test_noise_sweep_agrees_with_theory(run):
 
 
 @pytest.mark.exhaustive
+def test_binary_sweep_agrees_with_theory(run):
+    find, _ = run("binary_sweep")
+    table = {row["method"]: row for row in find(snr_db=0)}
+    # A logistic fit's error is the trace of its inverse information, here over 200 rows.
+    along = np.random.default_rng(0).normal(size=100_000) * np.pi / np.sqrt(3)
+    weights = 1 / (2 + 2 * np.cosh(along))
+    alone = (1 / np.mean(weights * along**2) + (D - 1) * 3 / np.pi**2 / weights.mean()) / 200
+    assert table["IR"]["error"] == pytest.approx(alone, rel=0.3)
+    for name in "EM", "KM", "LoR":
+        assert table[name]["error"] == pytest.approx(alone / (M / 2), rel=0.6)
+        assert table[name]["disagreement"] < table["IR"]["disagreement"] / 2
+
+
+@pytest.mark.exhaustive
 def test_size_sweep_is_best_at_the_true_sizes(run):
     find, _ = run("size_sweep", "--snr", "20")
     for name, true_size in [("LoR", M / K), ("EM", K), ("KM", K)]:
@@ -131,7 +145,8 @@ def test_complexity_reports_the_slope_of_its_own_times(run):
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("tune", ["train", "test"])
 def test_ranking_finds_the_two_kinds_of_query(run, ranking_file, tune):
-    find, done = run("ranking", ranking_file, "--cut", "2", "--tune", tune)
+    flags = ["--no-binomial"] * (tune == "test")
+    find, done = run("ranking", ranking_file, "--cut", "2", "--tune", tune, *flags)
     table = {row["method"]: row for row in find()}
     assert list(table) == SEVEN
     assert ("TEST rows" in done.stdout) == (tune == "test")
@@ -145,6 +160,8 @@ def test_ranking_finds_the_two_kinds_of_query(run, ranking_file, tune):
         # The chance that the noise flips the sign of a standard normal signal.
         flips = np.arctan(GRADE_NOISE) / np.pi
         assert row["classification_error"] == pytest.approx(flips, abs=0.05)
+        if not flags:
+            assert row["binomial_error"] == pytest.approx(flips, abs=0.05)
     assert len(find("ranking_features")) == 16
 
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from crucjax.core.observations import Data, Likelihood, Observations
+from crucjax.core.family import Cumulants
+from crucjax.core.observations import Data, Likelihood, Observations, add_up
 from crucjax.core.population import Population
 from crucjax.core.stats import Stats
 from crucjax.iterate.newton import Local, ascend, newton_point
@@ -15,10 +16,14 @@ from crucjax.jaxutil import loops
 from crucjax.jaxutil.arrays import dot, eps, identity_like, matmul, matvec
 from crucjax.jaxutil.pytrees import record
 from crucjax.linalg.gauss_jordan import invert
+from crucjax.linalg.packed import unfold
 from crucjax.methods.mixed.posterior import believe, expected_errors, posterior_means, times
 from crucjax.methods.mixed.sqrt_stats import Reduced, reduce
 
 Source = Likelihood | Reduced
+
+# The rows' products are kept for up to this many features, and this many numbers.
+_MOST_PAIRED, _MOST_PRODUCTS = 10, 2**24
 
 
 def source_of(data: Data, origin: Float[Array, " d"]) -> Source:
@@ -53,6 +58,7 @@ class Terms:
     coef: Float[Array, "M d"]  # the likeliest coefficients
     errors: Float[Array, " M"]  # the expected squared error, if the rows are Gaussian
     modes: Float[Array, "M r"] | None = None  # the likeliest u, where that takes a search
+    rows: Cumulants | None = None  # each row's own terms, if all members equal their center
 
 
 def evaluate(source: Source, clusters: Clusters, modes: Float[Array, "K M r"] | None) -> Terms:
@@ -62,7 +68,8 @@ def evaluate(source: Source, clusters: Clusters, modes: Float[Array, "K M r"] | 
         each = _gaussian_copies if factor is None else functools.partial(_gaussian, factor)
         return jax.vmap(functools.partial(each, source))(centers, variances)
     if factor is None:
-        return jax.vmap(functools.partial(_copies, source))(centers)
+        rows = source.at(source.offset[None] + source.columns(centers))
+        return jax.vmap(functools.partial(_copies, source))(centers, rows)
     if modes is None:
         modes = jnp.zeros((len(centers), len(source.constant), factor.shape[1]), factor.dtype)
     laplace = jax.jit(_laplace)  # traced once for its shapes and for the loop
@@ -79,17 +86,28 @@ def evaluate(source: Source, clusters: Clusters, modes: Float[Array, "K M r"] | 
     return loops.scan(one, None, (centers, modes, clusters.alive))[1]
 
 
-def pool(source: Source, clusters: Clusters, terms: Terms, weights: Float[Array, "K M"]) -> Stats:
+def products_of(rows: Likelihood) -> Float[Array, "pairs rows"] | None:
+    """Those of each pair of features, if they are few. They make `pool` twice as fast."""
+    x = rows.x.reshape(len(rows.x), -1)
+    if len(x) > _MOST_PAIRED or x.size * (len(x) + 1) > 2 * _MOST_PRODUCTS:
+        return None
+    return jnp.concatenate([x[i : i + 1] * x[i:] for i in range(len(x))])
+
+
+def pool(
+    source: Source, products: Array | None, terms: Terms, weights: Float[Array, "K M"]
+) -> Stats:
     """Each cluster's information and score, as the sums whose least squares is Newton's step."""
-    if isinstance(source, Likelihood) and clusters.factor is None:
-        # Straight from the rows it is a few large products, and `terms` need not hold them.
-        rows = source.at(source.offset[None] + source.columns(clusters.centers))
+    if isinstance(source, Likelihood) and (rows := terms.rows) is not None:
+        # Straight from the rows it is a few large products.
         shares, x = source.to_tiles(weights.T).T[..., None], source.x.reshape(len(source.x), -1)
         score = matmul((shares * rows.mean).reshape(len(weights), -1), x.T)
-        gram = lax.map(
-            lambda row_weights: matmul(x * row_weights[None], x.T),
-            lax.stop_gradient(shares * rows.variance).reshape(len(weights), -1),
-        )
+        row_weights = lax.stop_gradient(shares * rows.variance).reshape(len(weights), -1)
+        if products is None:
+            gram = lax.map(lambda each: matmul(x * each[None], x.T), row_weights)
+        else:
+            # Without the barrier XLA folds the transpose into the matmul, and halves its speed.
+            gram = unfold(matmul(products, lax.optimization_barrier(row_weights.T)).T, len(x))
     else:
         score, gram = weighted_sum(weights, terms.score), weighted_sum(weights, terms.information)
     return Stats(lax.stop_gradient(gram), score, jnp.zeros_like(score[:, 0]), weights.sum(1))
@@ -137,13 +155,20 @@ def _gaussian(factor: Array, rows: Reduced, center: Array, variance: Array) -> T
     )
 
 
-def _copies(rows: Likelihood, center: Array) -> Terms:
-    each = rows.at(rows.offset + rows.columns(center[None])[0])
+def _copies(rows: Likelihood, center: Array, each: Cumulants) -> Terms:
     density, gram = rows.total(each.value), rows.gram(each.variance)
     score = rows.total(rows.x * each.mean[None])
     coef, magnitude = jnp.broadcast_to(center, score.shape), _magnitude(rows, density)
     return Terms(
-        density + rows.constant, magnitude, score, gram, gram, 0 * score, coef, 0 * density
+        density + rows.constant,
+        magnitude,
+        score,
+        gram,
+        gram,
+        0 * score,
+        coef,
+        0 * density,
+        rows=each,
     )
 
 
@@ -164,7 +189,7 @@ def _laplace(rows: Likelihood, center: Array, factor: Array, start: Array) -> Te
 
     # The curvature moves with the mode, and so does its determinant.
     tiles = jnp.moveaxis(rows.to_tiles(doubt), 0, -1)[..., None]
-    leverage = (seen.x[:, None] * seen.x[None] * tiles).sum((0, 1))
+    leverage = add_up(seen.x * add_up(seen.x[None] * tiles, 1), 0)
     tilt = -rows.total(rows.x * (each.skew * leverage)[None]) / 2
     skew = tilt - matvec(gain, matmul(tilt, factor))
     # At the mode `Lᵀ·slope = u`, and what rounding leaves of that is taken out.

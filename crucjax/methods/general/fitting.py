@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from crucjax.core.observations import Data, family_of
+from crucjax.core.observations import Data, Likelihood, family_of
 from crucjax.core.stats import Stats
-from crucjax.core.status import or_unbounded, worst
+from crucjax.core.status import Status, flag, or_unbounded, worst
 from crucjax.iterate.fixed_point import Run, fixed_point
 from crucjax.iterate.squarem import Point
 from crucjax.jaxutil import stages
-from crucjax.jaxutil.arrays import matmul
+from crucjax.jaxutil.arrays import eps, matmul
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import record
 from crucjax.linalg.lstsq import least_squares
@@ -128,8 +128,18 @@ def conclude(rows: Data, columns: Array | None, plan: Plan, spec: Spec, found: F
     groups = posterior_of(belief, family_of(rows))
     labels = belief.memberships.argmax(0).astype(jnp.int32)
     empty = empty_status(data, labels, plan.n_clusters, plan.n_active)
-    status = worst(status, run.state.status, groups.status, empty)
-    status = or_unbounded(status, _is_unbounded(*lax.stop_gradient((problem, state, belief))))
+    unbounded = _is_unbounded(*lax.stop_gradient((problem, state, belief)))
+    # Separation leaves a cluster's information nearly singular, through no fault of the features.
+    excused = unbounded & (data.inflation < eps(rows.dtype) ** -0.5)
+    excused &= run.state.status == jnp.int32(Status.ILL_CONDITIONED)
+    status = worst(
+        status,
+        jnp.where(excused, 0, run.state.status),
+        groups.status,
+        empty,
+        _rounding_status(problem, belief),
+    )
+    status = or_unbounded(status, unbounded)
 
     odds = None if state.odds is None else state.odds - state.odds[:1]
     model = Model(
@@ -178,6 +188,14 @@ def n_parameters(problem: Problem, state: State) -> Int[Array, ""]:
         rank = least_squares(Stats(gram, 0 * gram[:, 0], 0 * gram[:, 0, 0], gram[:, 0, 0])).rank[0]
         count += (size - 1) * (rank - 1)
     return count
+
+
+def _rounding_status(problem: Problem, belief: Belief) -> Array:
+    """With huge counts, the log-likelihood is a small difference of large terms."""
+    if not isinstance(problem.source, Likelihood):
+        return jnp.int32(Status.OK)
+    error = eps(problem.count.dtype) * problem.source.size.sum()
+    return flag(error > 1 + 1e-4 * jnp.abs(belief.log_likelihood), Status.ILL_CONDITIONED)
 
 
 def _is_unbounded(problem: Problem, state: State, belief: Belief) -> Array:

@@ -16,7 +16,7 @@ from crucjax.jaxutil.pytrees import record
 from crucjax.linalg.lstsq import least_squares
 from crucjax.linalg.partial_out import Columns, column_mask, keep_columns, subtract
 from crucjax.methods.general import membership
-from crucjax.methods.general.densities import Clusters, Source, source_of
+from crucjax.methods.general.densities import Clusters, Source, products_of, source_of
 from crucjax.methods.general.spread import Shape
 from crucjax.methods.mixed.covariance import Covariance
 from crucjax.methods.mixed.sqrt_stats import Reduced
@@ -44,6 +44,7 @@ class Problem:
     """All that no step changes."""
 
     source: Source
+    products: Float[Array, "pairs rows"] | None
     data: Packed  # of the sums, or of the rows' first expansion; for starts and units only
     penalties: Float[Array, " d"]
     count: Float[Array, " M"]
@@ -74,16 +75,17 @@ def prepare(
     sums = first_expansion(fixed) if isinstance(fixed, Observations) else fixed
     data = pack(sums, common, lax.stop_gradient(penalties))
     data = dataclasses.replace(data, own=_seeds(sums, data))
-    source, reach, pull = source_of(rows, data.origin), None, None
+    source, products, reach, pull = source_of(rows, data.origin), None, None, None
     if isinstance(fixed, Observations):
         plain = Likelihood.of(fixed)
+        products = products_of(plain)
         used = (plain.trials != 0).astype(rows.dtype)
         reach, pull = ratio(plain.gram(used), plain.total(used)[:, None, None]), pull_gram(fixed)
     matrix = traits = None
     if columns is not None:
         matrix = membership.standardizer(columns, data.present)
         traits = membership.standardize(columns, matrix)
-    return Problem(source, data, penalties, rows.count, reach, pull, traits, matrix, spec)
+    return Problem(source, products, data, penalties, rows.count, reach, pull, traits, matrix, spec)
 
 
 def _seeds(sums: Stats, data: Packed) -> Float[Array, "M d"]:

@@ -6,7 +6,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from crucjax.core.stats import Stats
-from crucjax.jaxutil.arrays import matmul
+from crucjax.jaxutil.arrays import diagonal, matmul, ratio
+from crucjax.linalg.jacobi import eigh
+from crucjax.linalg.lstsq import rank_cutoff
 from crucjax.methods.general.densities import Terms
 from crucjax.methods.mixed.covariance import Covariance
 from crucjax.methods.mixed.posterior import times
@@ -54,11 +56,25 @@ def newton_sums(shape: Shape, factor: Array, terms: Terms, weights: Float[Array,
     inner, cross = times(image.mT, factor), image[:, i[:, None], j[None]]
     each = information[:, i[:, None], i[None]] * inner[:, j[:, None], j[None]] + cross * cross.mT
     fisher = matmul(weights, each.reshape(len(weights), -1)).reshape(len(i), -1)
-    # The true curvature also has the term −gap. Only that is left where a variance is 0, and a
-    # bound on its size stands in for it, so that a variance that should grow is not drawn to 0.
-    slack = jnp.where(j[:, None] == j[None], gap[i[:, None], i[None]], 0)
-    norms = jnp.sqrt(matmul(weights, information[:, i, i]))
-    norms = jnp.where(norms > 0, norms, 1)
-    bound = jnp.abs(slack / norms[None]).sum(1) * norms
-    gram = matmul(matmul(ties.T, fisher + jnp.diag(bound)), ties)
+    # The true curvature also has the term −gap. Only that is left where a variance is 0, and its
+    # absolute value stands in for it, so that a variance that should grow is not drawn to 0.
+    if shape.on_diagonal.all():
+        bound = jnp.diag(jnp.abs(gap[i, i]))
+    else:
+        varying = np.ix_(np.unique(i), np.unique(i))
+        total = matmul(weights, information.reshape(len(weights), -1)).reshape(size, size)
+        bound = jnp.zeros_like(gap).at[varying].set(_absolute(gap[varying], total[varying]))
+        bound = jnp.where(j[:, None] == j[None], bound[i[:, None], i[None]], 0)
+    gram = matmul(matmul(ties.T, fisher + bound), ties)
     return Stats(gram[None], gradient[None], 0 * gradient[:1], weights.sum(keepdims=True))
+
+
+def _absolute(matrix: Float[Array, "r r"], metric: Float[Array, "r r"]) -> Float[Array, "r r"]:
+    """`matrix` with its eigenvalues in this metric made positive, so in any basis the same."""
+    norms = jnp.sqrt(jnp.abs(diagonal(metric)))
+    vectors, values = (part[0] for part in eigh(ratio(metric, jnp.outer(norms, norms))[None]))
+    roots = jnp.sqrt(jnp.where(values > rank_cutoff(values.dtype) * values.max(), values, 0))
+    whiten, restore = ratio(vectors, jnp.outer(norms, roots)), vectors * jnp.outer(norms, roots)
+    vectors, values = (part[0] for part in eigh(matmul(matmul(whiten.T, matrix), whiten)[None]))
+    axes = matmul(restore, vectors)
+    return matmul(axes * jnp.abs(values)[None], axes.T)

@@ -122,7 +122,7 @@ def _within_reach(move: Move, grams: Array) -> Float[Array, ""]:
 def move_centers(problem: Problem, clusters: Clusters, belief: Belief) -> Move:
     """Newton's step of the centers."""
     weights = jnp.where(problem.data.present[None], belief.memberships, 0)
-    sums = pool(problem.source, clusters, belief.terms, weights)
+    sums = pool(problem.source, problem.products, belief.terms, weights)
     precisions = problem.penalties[None] * (clusters.alive / clusters.noise_var)[:, None]
     sums = Stats(
         sums.gram + jax.vmap(jnp.diag)(lax.stop_gradient(precisions)),

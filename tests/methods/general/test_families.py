@@ -218,3 +218,29 @@ def test_float32_agrees_with_float64(x64_off):
     assert fit.status == cj.Status.OK and fit.coef.dtype == np.float32
     assert_allclose(fit.centers[0], best[1][:2], atol=2e-3)
     assert_allclose(fit.log_likelihood, best[0], atol=0.05)
+
+
+@slow
+def test_mixed_does_not_mind_a_feature_far_from_zero():
+    data = simulate("binomial", spread=0.4)
+    years = data.x + np.array([0, 400])
+    near, far = (cj.mixed(KEY, data.rows(x), 2) for x in (data.x, years))
+    assert far.status == cj.Status.OK
+    assert_allclose(far.log_likelihood, near.log_likelihood, atol=1e-4)
+
+
+@slow
+def test_in_float32_many_trials_keep_their_likelihood_or_get_a_status():
+    data = simulate("binomial")
+    chances = special.expit((data.x * data.coef[:, None]).sum(-1) + data.offset)
+
+    def fit(n_trials, dtype):
+        y = np.random.default_rng(0).binomial(n_trials, chances)
+        more = dataclasses.replace(data, y=y, trials=np.full((M, N), n_trials))
+        return cj.em(KEY, more.rows(dtype=dtype), 2)
+
+    single, double = fit(1000, np.float32), fit(1000, np.float64)
+    assert single.status == cj.Status.OK
+    assert_allclose(single.log_likelihood, double.log_likelihood, atol=0.1)
+    assert fit(10**7, np.float32).status == cj.Status.ILL_CONDITIONED
+    assert fit(10**7, np.float64).status == cj.Status.OK
