@@ -2,7 +2,6 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
@@ -64,14 +63,3 @@ def ratio(numerator: Array | float, denominator: Array) -> Array:
 def at_least(value: Array, floor: Array | float) -> Array:
     """Lift a value that only rounding can push below `floor`, and keep its derivative."""
     return lax.stop_gradient(jnp.maximum(value, floor)) + (value - lax.stop_gradient(value))
-
-
-@jax.custom_jvp
-def first_order_only(value: Array) -> Array:
-    """Mark an input of a derivative rule that would be wrong if it were differentiated again."""
-    return value
-
-
-@first_order_only.defjvp
-def _refuse(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    raise NotImplementedError("svt has first derivatives only.")

@@ -125,7 +125,7 @@ def test_value_and_grad_without_x64_match_float64(method, case):
     jax.tree.map(functools.partial(assert_close, tol=1e-2), gradient, expected)
 
 
-@each_method(lambda method: method.second_order, exhaustive=["curds_whey", "em"])
+@each_method(lambda method: method.second_order, exhaustive=["curds_whey", "svt", "em"])
 def test_second_derivatives_match_finite_differences_of_the_gradient(method):
     def gradient(point, tol):
         return method.grad(point, method.controls(tol=tol))[0]

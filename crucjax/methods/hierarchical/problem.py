@@ -300,9 +300,14 @@ def _reduce(frame: Frame, stats: Stats) -> tuple[Array, ...]:
     lift = least + lax.stop_gradient(jnp.maximum(-diagonal(rest), 0))
     lift = lift.at[:, -1].set(jnp.maximum(least - diagonal(rest), 0)[:, -1])
     rest += lift[:, None, :] * identity_like(rest)
+    # In float32, noise alone gives a nearly collinear group coefficients so large that a wide
+    # margin over their rounding would take it for a perfect fit.
+    margin = 16 * least[:, -1]
+    if stats.dtype == jnp.float32:
+        margin -= 14 * 4 * rounding * found.sizes[:, -1]
     return (
         jnp.concatenate([found.root, found.targets], 2),
         rest,
         found.rank,
-        rest[:, -1, -1] > 16 * least[:, -1],
+        rest[:, -1, -1] > margin,
     )

@@ -1,13 +1,13 @@
 """The coefficient matrices within a budget of squared error, and the projection onto them."""
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from crucjax.core.stats import Stats
 from crucjax.iterate.fixed_point import Stopping, begin, iterate
-from crucjax.jaxutil.arrays import dot, eps, first_order_only, matvec, ratio
+from crucjax.iterate.root import root
+from crucjax.jaxutil.arrays import dot, eps, matvec, ratio
 from crucjax.jaxutil.pytrees import record
 from crucjax.linalg.jacobi import eigh
 from crucjax.linalg.lstsq import Solution
@@ -15,7 +15,7 @@ from crucjax.linalg.lstsq import Solution
 
 @record
 class Ellipsoid:
-    """All G with `Σ (g_m − ĥ_m)ᵀ A_m (g_m − ĥ_m) ≤ slack`. Only the first three carry gradients."""
+    """All G with `Σ (g_m − ĥ_m)ᵀ A_m (g_m − ĥ_m) ≤ slack`. The last two carry no gradient."""
 
     gram: Float[Array, "M d d"]
     moment: Float[Array, "M d"]
@@ -31,14 +31,37 @@ def ellipsoid(stats: Stats, own: Solution, slack: Array) -> Ellipsoid:
     n_smaller = (curvatures[:, None, :] < curvatures[:, :, None]).sum(2, dtype=jnp.int32)
     null = n_smaller < (stats.n_features - own.rank)[:, None]
     curvatures = jnp.where(null, 0, jnp.maximum(curvatures, 0))
-    center = lax.stop_gradient(own.coef)
-    return Ellipsoid(stats.gram, stats.moment, slack, center, axes, curvatures)
+    return Ellipsoid(stats.gram, stats.moment, slack, own.coef, axes, curvatures)
 
 
-@jax.custom_jvp
 def project(region: Ellipsoid, point: Float[Array, "M d"]) -> Float[Array, "M d"]:
     """The nearest matrix in `region`: `(I + μA_m)⁻¹(point_m + μb_m)`, with μ just large enough."""
-    return _project(region, point)[0]
+    fixed = lax.stop_gradient(region)
+    nearest, offset, multiplier = _project(fixed, lax.stop_gradient(point))
+    binding = multiplier != 0
+    # Both are 0 but for their derivatives. Sums about the present ĥ do not cancel.
+    pull, drift = region.moment - matvec(region.gram, fixed.center), region.center - fixed.center
+    pull -= lax.stop_gradient(pull)
+
+    # The optimality conditions give the derivatives, so that of `eigh` is not needed.
+    def conditions(unknown: tuple[Array, Array]) -> tuple[Array, Array]:
+        nearest, multiplier = unknown
+        away = nearest - fixed.center
+        slope = matvec(region.gram, away) - pull
+        excess = (dot(away, slope - pull) + dot(drift, pull)).sum()
+        balance = nearest - point + jnp.where(binding, multiplier, 0) * slope
+        return balance, jnp.where(binding, (excess - region.slack) / 2, multiplier)
+
+    damping = 1 / (1 + multiplier * fixed.curvatures)
+    normal = jnp.where(binding, fixed.curvatures * offset, 0)
+    stiffness = jnp.where(binding, (normal**2 * damping).sum(), -1)
+
+    def solve(rhs: tuple[Array, Array]) -> tuple[Array, Array]:
+        free = damping * matvec(fixed.axes.mT, rhs[0])
+        growth = ((normal * free).sum() - rhs[1]) * ratio(1, stiffness)
+        return matvec(fixed.axes, free - growth * damping * normal), growth
+
+    return root(conditions, (nearest, multiplier), solve)[0]
 
 
 def _project(region: Ellipsoid, point: Array) -> tuple[Array, Array, Array]:
@@ -60,21 +83,3 @@ def _project(region: Ellipsoid, point: Array) -> tuple[Array, Array, Array]:
     offset /= 1 + multiplier * region.curvatures
     nearest = region.center + matvec(region.axes, offset)
     return jnp.where(multiplier == 0, point, nearest), offset, multiplier
-
-
-@project.defjvp
-def _project_jvp(
-    primals: tuple[Ellipsoid, Array], tangents: tuple[Ellipsoid, Array]
-) -> tuple[Array, Array]:
-    """Differentiate the optimality conditions, and so avoid the derivative of `eigh`."""
-    (region, point), (d_region, d_point) = primals, tangents
-    nearest, offset, multiplier = _project(region, first_order_only(point))
-    damping = 1 / (1 + multiplier * region.curvatures)
-    normal = region.curvatures * offset
-
-    d_image, away = matvec(d_region.gram, nearest), nearest - region.center
-    d_excess = dot(away, d_image + matvec(d_region.gram, region.center) - 2 * d_region.moment).sum()
-    free = damping * matvec(region.axes.mT, d_point + multiplier * (d_region.moment - d_image))
-    overshoot = (normal * free).sum() + (d_excess - d_region.slack) / 2
-    stiffness = jnp.where(multiplier == 0, 0, (normal**2 * damping).sum())
-    return nearest, matvec(region.axes, free - overshoot * ratio(damping * normal, stiffness))

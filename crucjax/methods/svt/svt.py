@@ -63,7 +63,7 @@ def svt(
     """Minimize `‖G‖_* + ‖G‖_F² / 2τ` subject to `Σ SSE_m(g_m) ≤ max_sse` (SVT).
 
     The nuclear norm depends on the features' units, so standardize them first. Gradients are those
-    of the solution, to first order only, and are NaN if the fit did not converge.
+    of the solution, and are NaN if the fit did not converge.
 
     Args:
         stats: From `summarize`.

@@ -1,12 +1,11 @@
-"""Singular value thresholding, with a derivative that is finite at repeated singular values."""
+"""Singular value thresholding, with derivatives that are finite at repeated singular values."""
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Float, Int
 
-from crucjax.jaxutil.arrays import first_order_only, matmul, ratio
+from crucjax.iterate.root import root
+from crucjax.jaxutil.arrays import identity_like, matmul, ratio
 from crucjax.jaxutil.batching import one_at_a_time
 from crucjax.jaxutil.sharding import n_shards
 
@@ -29,42 +28,38 @@ def _right_singular(matrix: Float[Array, "M d"]) -> tuple[Array, Array]:
     return values, vectors.T
 
 
-def _decompose(matrix: Array, threshold: Array) -> tuple[Array, Array, Array]:
-    """The singular values, the right vectors, and the d×d matrix that shrinks from the right."""
+def _decompose(matrix: Array) -> tuple[Array, Array]:
+    """The singular values and the right vectors, with no derivative."""
     matrix, size = lax.stop_gradient(matrix), matrix.shape[1]
     if (n_parts := n_shards(matrix)) > 1:  # each device reduces its own groups to d rows
         matrix = _triangles(matrix.reshape(n_parts, -1, size)).reshape(-1, size)
-    values, vectors = (part[0] for part in _right_singular(matrix[None]))
-    kept = ratio(jnp.maximum(values - threshold, 0), values)
-    return values, vectors, matmul(vectors * kept[None], vectors.T)
+    values, vectors = _right_singular(matrix[None])
+    return values[0], vectors[0]
 
 
-@jax.custom_jvp
 def shrink(matrix: Float[Array, "M d"], threshold: Array) -> tuple[Array, Int[Array, ""]]:
     """Lower each singular value by `threshold`, stopping at zero; also count those that are left.
 
-    The threshold is taken for a constant.
+    The result is `G·(I − R)`, where `G·R` is the nearest matrix with no singular value above the
+    threshold. The threshold is taken for a constant.
     """
-    values, _, factor = _decompose(matrix, threshold)
-    return matmul(matrix, factor), (values > threshold).sum(dtype=jnp.int32)
+    (values, vectors), threshold = _decompose(matrix), lax.stop_gradient(threshold)
+    kept, unit = values > threshold, jnp.where(threshold == 0, 1, threshold)
+    shares = jnp.where(kept, ratio(threshold, values), 1)  # R's eigenvalues
+    # On the right vectors, and in units of the threshold, `GᵀG` keeps its small eigenvalues.
+    rotated, level, sizes = matmul(matrix, vectors) / unit, threshold / unit, values / unit
+    square, identity = matmul(rotated.T, rotated), identity_like(vectors)
 
+    # Each direction is either left whole in `G·R`, or has no room left below the threshold.
+    def residual(taken: Array) -> Array:
+        room = level**2 * identity - matmul(taken, matmul(square, taken))
+        return matmul(identity - taken, room) + matmul(room, identity - taken)
 
-@shrink.defjvp
-def _shrink_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    """The factor is a function of `GᵀG`, so its derivative is one of divided differences."""
-    matrix, threshold, tangent = first_order_only(primals[0]), primals[1], tangents[0]
-    values, vectors, factor = _decompose(matrix, threshold)
-    high = jnp.maximum(values[:, None], values[None])
-    low = jnp.minimum(values[:, None], values[None])
-    both = ratio(ratio(threshold, low), high * (high + low))  # with `high − low` cancelled by hand
-    one = ratio(ratio(high - threshold, high), (high - low) * (high + low))
-    differences = jnp.where(low > threshold, both, jnp.where(high > threshold, one, 0))
+    def pairs(each: Array) -> Array:
+        return each[:, None] + each[None]
 
-    rotated = matmul(matrix, vectors)
-    d_square = matmul(matmul(rotated.T, tangent), vectors)
-    d_factor = matmul(differences * (d_square + d_square.T), vectors.T)
-    result = matmul(matrix, factor), (values > threshold).sum(dtype=jnp.int32)
-    no_tangent = zero_from_primal(result[1])
-    return result, (matmul(tangent, factor) + matmul(rotated, d_factor), no_tangent)
+    room = jnp.where(kept, 0, (level - sizes) * (level + sizes))
+    slopes = pairs(room) + pairs(1 - shares) * pairs(shares * sizes * sizes)
+    taken = root(residual, jnp.diag(shares), lambda rhs: -rhs * ratio(1, slopes))
+    factor = matmul(matmul(vectors, identity - taken), vectors.T)
+    return matmul(matrix, factor), kept.sum(dtype=jnp.int32)

@@ -141,12 +141,6 @@ def test_gradient_is_finite_with_the_default_budget(case):
     assert all(np.isfinite(part).all() for part in default_gradient(case()))
 
 
-def test_second_derivatives_are_refused():
-    stats = cases.weighted().stats()
-    with pytest.raises(NotImplementedError, match="first derivatives only"):
-        jax.eval_shape(jax.hessian(lambda budget: cj.svt(stats, budget).coef.sum()), 200.0)
-
-
 def test_tau_of_zero_is_named():
     with pytest.raises(ValueError, match="tau must be above 0"):
         cj.svt(cases.weighted().stats(), tau=0)

@@ -31,6 +31,19 @@ def test_value_and_gradient_hold_at_repeated_singular_values(name, threshold):
     assert np.vdot(gradient, DIRECTION) == pytest.approx(np.vdot(slope, PROBE), abs=1e-7)
 
 
+@jax.jit
+def curvature(matrix, threshold):
+    return jax.jvp(lambda m: value_and_gradient(m, threshold)[1], (matrix,), (DIRECTION,))[1]
+
+
+@pytest.mark.parametrize("name", MATRICES)
+@pytest.mark.parametrize("threshold", [0.5, 2.0, 9.0])
+def test_second_derivatives_hold_at_repeated_singular_values(name, threshold):
+    matrix = MATRICES[name]
+    expected = finite_difference(lambda m: value_and_gradient(m, threshold)[1], matrix, DIRECTION)
+    np.testing.assert_allclose(curvature(matrix, threshold), expected, atol=1e-6)
+
+
 @pytest.mark.parametrize("name", MATRICES)
 @pytest.mark.parametrize("threshold", [0.0, 1.0])
 def test_gradient_is_finite_at_a_kink(name, threshold):
