@@ -19,7 +19,7 @@ from crucjax.tables.design.columns import Floats
 from crucjax.tables.design.standard import Standard, standardize
 from crucjax.tables.design.sums import Sums
 from crucjax.tables.engine.compiling import key_of, running
-from crucjax.tables.engine.methods import ROUGH_AUTO, Task, covariance_form
+from crucjax.tables.engine.methods import ROUGH_AUTO, Task
 from crucjax.tables.engine.padding import padded_shape, padded_stats
 from crucjax.tables.options import Settings
 
@@ -91,7 +91,8 @@ def _prepare(task: Task, n_groups: int, n_columns: int) -> None:
     m, d = padded_shape(task, n_groups + task.clustered, n_columns)
     shapes = (m, d, d), (m, d), (m,), (m,)
     with running():
-        stats = cj.Stats(*(jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes))
+        blanks: list[Any] = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
+        stats = cj.Stats(*blanks)
         rehearse(_candidate, task, np.int64(0), stats, np.float64(0))
 
 
@@ -129,7 +130,7 @@ def trial(
     elif task.clustered:
         options = {"tol": tol, "max_steps": task.max_steps, "common": task.common}
         plan = sized.rough_plan(key, stats, task.count, start, **options)
-        fit = sized.with_clusters(task.method, stats, plan, count, covariance_form(stats))
+        fit = sized.with_clusters(task.method, stats, plan, count, task.covariance_form(stats))
     else:
         fit = sized.with_neighbors(task.method, stats, task.count, count)
     fit, centers = cj.Fit(fit.coef, fit.status), getattr(fit, "centers", None)
