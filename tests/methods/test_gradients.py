@@ -21,6 +21,7 @@ from support.compare import (
 from support.methods import SLOW, SLOWEST, each_case, each_method
 
 import crucjax as cj
+from crucjax.jaxutil.platforms import for_cpu
 
 # Finite differences divide a fit's error by their step, so those fits converge further.
 TIGHT = 1e-13
@@ -149,7 +150,7 @@ def test_a_fit_that_did_not_converge_has_a_nan_gradient(method):
 def test_program_holds_no_huge_array_and_no_batched_lapack_call(method):
     """Traced, never run. M×M, (Md)² or a copy for each step would all pass the bound.
 
-    A LAPACK call on several matrices at once is what can make a program hang.
+    On a CPU, a LAPACK call on several matrices at once is what can make a program hang.
     """
     lanes, groups, rows, features = 2, 1_000_000, 3, 40
     controls = method.controls(max_steps=10**9)
@@ -162,7 +163,7 @@ def test_program_holds_no_huge_array_and_no_batched_lapack_call(method):
 
     data = Rows(abstract(groups, rows, features), abstract(groups, rows), abstract(groups, rows))
     point = data, {name: abstract() for name in method.settings}
-    program = jax.make_jaxpr(jax.vmap(jax.grad(loss)))(point).jaxpr
+    program = jax.make_jaxpr(for_cpu(jax.vmap(jax.grad(loss))))(point).jaxpr
     assert largest_array(program) <= 20 * lanes * groups * features**2
 
     lapack = {"cholesky", "eigh", "qr", "geqrf", "svd", "lu", "triangular_solve"}

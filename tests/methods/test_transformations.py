@@ -106,17 +106,20 @@ def assert_full_precision(text):
     assert not [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line]
 
 
+def assert_suits_an_accelerator(text):
+    assert_full_precision(text)
+    assert not re.search("lapack|callback", re.sub("loc.*", "", text))
+    blocks = re.findall(rf"dynamic_slice .*sizes = \[(\d+).*\(tensor<{MANY}x", text)
+    assert not [length for length in map(int, blocks) if 1 < length < 1000]
+
+
 @each_method(exhaustive=["curds_whey", "soft_local", *ITERATIVE])
 @pytest.mark.parametrize("size", [3, pytest.param(32, marks=pytest.mark.exhaustive)])
 def test_exports_for_every_platform_and_accelerators_get_whole_batches(method, size):
     texts = exported(method.name, size)
     assert "@lapack_" in texts["cpu"]
     for platform in ("cuda", "tpu"):
-        text = texts[platform]
-        assert_full_precision(text)
-        assert "lapack" not in re.sub("loc.*", "", text)
-        blocks = re.findall(rf"dynamic_slice .*sizes = \[(\d+).*\(tensor<{MANY}x", text)
-        assert not [length for length in map(int, blocks) if 1 < length < 1000]
+        assert_suits_an_accelerator(texts[platform])
     batches = re.findall(r"@cusolver_\w+\(.*?: \(tensor<(\d+)x\d+x\d+x", texts["cuda"])
     assert method.name == "collective" or max(map(int, batches)) >= MANY
 
@@ -133,6 +136,36 @@ def test_what_surrounds_a_fit_has_full_precision_and_no_callback(platform):
     text = traced.lower(lowering_platforms=(platform,)).as_text()
     assert_full_precision(text)
     assert "callback" not in text
+
+
+def many_groups_mixed(stats, init):
+    """With no gradient, so that it takes the quick kernels."""
+    fit = cj.mixed(jax.random.key(0), stats, 2, init=init)
+    return fit, cj.uncertainty(fit, stats), cj.new_groups(fit, stats, stats)
+
+
+def steps_and_posterior(stats, init):
+    def loss(init):
+        fit = cj.mixed(jax.random.key(0), stats, 2, init=init, n_steps=2)
+        found = cj.posterior(stats, fit.centers, fit.noise_var, covariance=fit.covariance)
+        return found.log_likelihood.sum() + found.coef.sum()
+
+    return jax.grad(loss)(init)
+
+
+def from_blocks(stats, _):
+    near = cj.blocks.nearest(cj.blocks.least_squares(stats).coef, 3)
+    return cj.blocks.pool(stats, near), cj.blocks.pool_weighted(stats, stats.count[None])
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("work", [many_groups_mixed, steps_and_posterior, from_blocks])
+def test_other_programs_suit_accelerators(work):
+    stats = jax.eval_shape(Rows.stats, abstract_rows(MANY, size=3))
+    traced = jax.jit(work).trace(stats, np.zeros((2, 3), np.float32))
+    for platform in ("cuda", "tpu"):
+        text = traced.lower(lowering_platforms=(platform,)).as_text()
+        assert_suits_an_accelerator(text)
 
 
 def test_a_plain_call_on_a_cpu_neither_traces_the_plain_kernels_nor_hides_them_later():

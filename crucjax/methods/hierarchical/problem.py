@@ -204,7 +204,12 @@ def _prepare(stats: Stats, roles: Roles) -> Problem:
     )
     broken = ~jnp.isfinite(pooled.energy[0] + pooled.gram.sum() + pooled.moment.sum())
     scales = dataclasses.replace(scales, noise_var=jnp.where(broken, jnp.nan, scales.noise_var))
-    status = worst(overall.status, flag(broken, Status.NOT_FINITE))
+    lost = _lost_moments(*lax.stop_gradient((stats, frame, groups)))
+    # By how many squared standard errors those would move one fit for all groups.
+    moved = dot(weights, dot(lost, matmul(lost, overall.inverse[0]))) * unit / scales.noise_var
+    status = worst(
+        overall.status, flag(moved > 2e-4, Status.ILL_CONDITIONED), flag(broken, Status.NOT_FINITE)
+    )
     n_contexts = (frame.context.unit != 0).sum(dtype=jnp.int32)
     highest = groups.rank.max().astype(jnp.int32)
     return Problem(
@@ -218,6 +223,18 @@ def _prepare(stats: Stats, roles: Roles) -> Problem:
         n_contexts,
         status,
     )
+
+
+def _lost_moments(stats: Stats, frame: Frame, groups: Groups) -> Float[Array, "M D"]:
+    """The part of `Xᵀy` that nearly collinear groups lost with a rank, in the caller's terms."""
+    roles, rows, squares = frame.roles, groups.rows, diagonal(stats.gram)
+    kept = matvec(rows.mT[:, :-1], rows[..., -1])[:, roles.places]
+    kept = ratio(kept, frame.factors[None, roles.places] * frame.factors[-1])
+    varies = (roles.places < roles.n_varying)[None] & (squares != 0)
+    lost = jnp.where(varies, stats.moment - kept, 0)
+    real = (lost**2 > (64 * eps(lost.dtype)) ** 2 * squares * stats.energy[:, None]).any(1)
+    cut = groups.rank < jnp.minimum(stats.count, varies.sum(1, dtype=lost.dtype))
+    return jnp.where((real & cut)[:, None], lost, 0)
 
 
 def bounded_weights(groups: Groups, precision: Array) -> Float[Array, " M"]:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from support import dense
 from support.compare import assert_close
+from support.plain import with_plain_kernels
 
 import crucjax as cj
 from crucjax.linalg.cholesky import triangular_root
@@ -52,6 +53,18 @@ def test_blocks_take_the_steps_that_whitened_rows_take(monkeypatch, options, spr
         assert_close(np.multiply(fit.coef, units), np.multiply(plain.coef[:-1], units), 1e-6)
         assert_close(fit.group_noise_var, plain.group_noise_var[:-1], 1e-6)
     assert fit.status == 0
+
+
+@pytest.mark.exhaustive
+def test_an_accelerators_kernels_give_the_fit_of_the_blocks():
+    rows, init = ragged(spread=0.25)
+
+    def fit(stats):
+        return cj.mixed(KEY, stats, 2, init=init)
+
+    found = jax.jit(with_plain_kernels(fit))(rows.stats())
+    assert found.status == 0
+    assert_close(found.coef, fit(rows.stats()).coef, 1e-6)
 
 
 @pytest.mark.parametrize("n_rows", [6, 2], ids=["regular", "singular"])
