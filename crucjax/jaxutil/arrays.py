@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
@@ -63,3 +64,27 @@ def ratio(numerator: Array | float, denominator: Array) -> Array:
 def at_least(value: Array, floor: Array | float) -> Array:
     """Lift a value that only rounding can push below `floor`, and keep its derivative."""
     return lax.stop_gradient(jnp.maximum(value, floor)) + (value - lax.stop_gradient(value))
+
+
+@jax.custom_jvp
+def first_order_only(value: Array, condition: Array) -> Array:
+    """`value`; but if `condition`, second derivatives through it are NaN, and not wrong."""
+    return value
+
+
+@first_order_only.defjvp
+def _first_order(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    return primals[0], tangents[0] * _ones(*primals)
+
+
+@jax.custom_jvp
+def _ones(value: Array, condition: Array) -> Array:
+    return jnp.ones_like(value)
+
+
+@_ones.defjvp
+def _spoil(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    value, condition = primals
+    return _ones(*primals), tangents[0] * jnp.where(condition, jnp.nan, jnp.zeros_like(value))

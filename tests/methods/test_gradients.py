@@ -139,6 +139,19 @@ def test_second_derivatives_match_finite_differences_of_the_gradient(method):
                 np.testing.assert_allclose(found, wanted, rtol=1e-3, atol=1e-5, err_msg=name)
 
 
+@each_method(lambda method: method.name == "mixed", exhaustive=["mixed"])
+def test_second_derivatives_of_mixed_are_right_or_with_singular_groups_nan(method):
+    def gradient(point, tol):
+        return method.grad(point, method.controls(tol=tol))[0][0].x
+
+    curvature = jax.jit(lambda *pair: jax.jvp(lambda p: gradient(p, 1e-9), pair[:1], pair[1:])[1])
+    point, singular = method.point(cases.weighted()), method.point(cases.ragged())
+    for _, direction in directions(point):
+        expected = finite_difference(lambda p: gradient(p, TIGHT), point, direction, 1e-6)
+        assert_close(curvature(point, direction), expected, 1e-3)
+    assert np.isnan(curvature(singular, next(directions(singular))[1])).any()
+
+
 @each_method(lambda method: method.iterative and method.name != "kmeans", exhaustive=["auto"])
 def test_a_fit_that_did_not_converge_has_a_nan_gradient(method):
     gradient, fit = method.grad(method.point(cases.weighted()), method.controls(max_steps=2))

@@ -80,8 +80,8 @@ METHODS = [
     Method("em", (K,), keyed=True, iterative=True),
     Method("kmeans", (K,), keyed=True, iterative=True),
     Method("svt", settings=("max_sse", "tau"), iterative=True),
-    Method("mixed", (K,), keyed=True, iterative=True),
-    Method("auto", keyed=True, iterative=True),
+    Method("mixed", (K,), keyed=True, iterative=True, second_order=False),
+    Method("auto", keyed=True, iterative=True, second_order=False),
 ]
 BY_NAME = {method.name: method for method in METHODS}
 # Each new transformation or type is a new program, which takes these methods longest to compile.

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from crucjax.iterate import squarem
 from crucjax.iterate.fixed_point import Run, Stopping, fixed_point
 from crucjax.iterate.squarem import Point, unscored
+from crucjax.jaxutil.arrays import first_order_only
 from crucjax.jaxutil.batching import is_huge, shortcut, sum_parts_if_huge
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.pytrees import record
@@ -93,6 +94,7 @@ def _update(params: tuple[Problem, Kind], state: State) -> State:
 @program()
 def _evaluate(problem: Problem, kind: Kind, run: Run[Estimate], stop: Stopping) -> Estimate:
     state = fixed_point(_update, (problem, kind), run.state.state, run.status(stop) == 0, stop)
+    state = jax.tree.map(lambda leaf: first_order_only(leaf, jnp.array(True)), state)
     return _step(problem, kind, state)[0].findings
 
 

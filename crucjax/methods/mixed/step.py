@@ -20,7 +20,7 @@ from crucjax.iterate import squarem
 from crucjax.iterate.fixed_point import Run, Stopping
 from crucjax.iterate.squarem import Point
 from crucjax.iterate.unrolled import unroll
-from crucjax.jaxutil.arrays import diagonal, dot, eps, matmul, matvec, ratio
+from crucjax.jaxutil.arrays import diagonal, dot, eps, first_order_only, matmul, matvec, ratio
 from crucjax.jaxutil.platforms import by_platform
 from crucjax.jaxutil.pytrees import join, record
 from crucjax.linalg.lstsq import least_squares
@@ -87,6 +87,9 @@ def prepare(stats: Stats, common: Columns, penalties: Array | None = None) -> Pr
     """All that no step changes."""
     data, whole = pack(stats, common, penalties), total(stats)
     rows = reduce(stats, data.origin)
+    # The square root of a singular group has a first derivative only.
+    singular = data.present & (rows.rank < rows.has_column.any(0).sum(dtype=stats.dtype))
+    rows = dataclasses.replace(rows, target=first_order_only(rows.target, singular[:, None]))
     varies = ~column_mask(common, stats.n_features) & rows.has_column.any(0)
     solved = least_squares(join(whole, keep_columns(whole, varies[None])))
     null, varying_null = solved.null
