@@ -67,11 +67,24 @@ def at_least(value: Array, floor: Array | float) -> Array:
 
 
 @jax.custom_jvp
-def first_order_only(value: Array) -> Array:
-    """Mark an input of a derivative rule that would be wrong if it were differentiated again."""
+def first_order_only(value: Array, condition: Array) -> Array:
+    """`value`; but if `condition`, second derivatives through it are NaN, and not wrong."""
     return value
 
 
 @first_order_only.defjvp
-def _refuse(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    raise NotImplementedError("svt has first derivatives only.")
+def _first_order(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    return primals[0], tangents[0] * _ones(*primals)
+
+
+@jax.custom_jvp
+def _ones(value: Array, condition: Array) -> Array:
+    return jnp.ones_like(value)
+
+
+@_ones.defjvp
+def _spoil(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    value, condition = primals
+    return _ones(*primals), tangents[0] * jnp.where(condition, jnp.nan, jnp.zeros_like(value))

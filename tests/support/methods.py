@@ -79,7 +79,7 @@ METHODS = [
     Method("soft_local", settings=("bandwidth", "ridge"), reference=reference.soft_local),
     Method("em", (K,), keyed=True, iterative=True),
     Method("kmeans", (K,), keyed=True, iterative=True),
-    Method("svt", settings=("max_sse", "tau"), iterative=True, second_order=False),
+    Method("svt", settings=("max_sse", "tau"), iterative=True),
     Method("mixed", (K,), keyed=True, iterative=True, second_order=False),
     Method("auto", keyed=True, iterative=True, second_order=False),
 ]
