@@ -23,6 +23,7 @@ from matplotlib.ticker import PercentFormatter
 import crucjax as cj
 
 LEAST_SQUARES = "EM, least squares"
+_CEILING = 50
 
 
 def parse() -> Options:
@@ -89,10 +90,14 @@ def tabulate(result: cj.Sweep) -> list[Row]:
 
 def draw(rows: list[Row], model: Model, options: Options) -> None:
     figure, ((left, right),) = panels(1, 2, sharex=True)
+    # Separated groups make an error explode. It leaves the panel, and its band would fill it.
+    rows = [row | {"error_se": np.nan} if row["error"] > _CEILING else row for row in rows]
     for name in distinct(rows, "method"):
         curve(left, select(rows, method=name), "snr_db", "error", name)
         curve(right, select(rows, method=name), "snr_db", "disagreement", name)
     left.set(xlabel="SNR (dB)", ylabel="error, mean of ‖ĥ − h‖²", yscale="log")
+    errors = [row["error"] for row in rows]
+    left.set_ylim(np.nanmin(errors) / 2, min(2 * np.nanmax(errors), _CEILING))
     right.set(xlabel="SNR (dB)", ylabel="rows classified unlike the truth", yscale="log")
     right.yaxis.set_major_formatter(PercentFormatter(1, 0))
     title = f"Error against noise, for yes/no targets: {model}\nLoR at its best T. {BAND}"

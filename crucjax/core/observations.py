@@ -169,7 +169,10 @@ class Likelihood:
         """The sums whose squared error is, to second order about η, the deviance."""
         _, slope, weights, _ = self.at(linear)
         pulls = weights * (linear - self.offset) + slope
-        energy = self.total(ratio(pulls**2, weights))
+        # Where a row is certain, its slope is the smoothing's alone, and is no sign of noise.
+        least = smoothing(linear.dtype) * jnp.minimum(self.trials, 1)
+        misfit = ratio(slope**2, jnp.maximum(weights, least))
+        energy = self.total((linear - self.offset) * (pulls + slope) + misfit)
         return Stats(self.gram(weights), self.total(self.x * pulls[None]), energy, count)
 
 

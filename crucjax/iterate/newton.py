@@ -35,7 +35,7 @@ class _Search:
 
 
 def ascend(look: Callable[[Array], Local], start: Float[Array, "B n"]) -> tuple[Array, Array]:
-    """The maxima, and whether all were reached. A step that loses is cut to a quarter."""
+    """The maxima, and whether each was reached. A step that loses is cut to a quarter."""
 
     def turn(old: _Search) -> tuple[_Search, Array]:
         trial = old.point + old.step
@@ -54,7 +54,7 @@ def ascend(look: Callable[[Array], Local], start: Float[Array, "B n"]) -> tuple[
     stop = Stopping(jnp.zeros((), start.dtype), jnp.int32(_MOST_STEPS))
     run: Run[_Search] = iterate(turn, begin(first, start.dtype), stop)
     last = run.state
-    return last.point + jnp.where(last.settled[:, None], last.step, 0), last.settled.all()
+    return last.point + jnp.where(last.settled[:, None], last.step, 0), last.settled
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

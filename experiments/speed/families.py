@@ -41,7 +41,7 @@ def _em(family: str, model: Model, seed: int) -> Job:
     """One run. flexmix starts from the partition in which each group has its likeliest center."""
     sim, rng, key = draw(model, seed), np.random.default_rng(seed), jax.random.key(seed)
     linear = np.vecdot(sim.x, sim.coef[:, None])
-    y = rng.poisson(np.exp(linear)) if family == "poisson" else rng.binomial(1, expit(linear))
+    y: Any = rng.poisson(np.exp(linear)) if family == "poisson" else rng.binomial(1, expit(linear))
     # Each start is about as far from its center as that is from 0.
     start = sim.centers + rng.normal(size=sim.centers.shape) / model.n_features**0.5
     each = sim.x @ start.T

@@ -35,8 +35,10 @@ def fit_alone(rows: Observations, ridge: Array, as_one: bool) -> Uncertainty:
 
     sums = likelihood.expand(likelihood.linear(coef), count)
     last = least_squares(sums, ridge)
-    status = worst(last.status, flag(~settled, Status.NOT_CONVERGED))
-    status = or_unbounded(status, _holds(last.inverse, pulls))
+    # No number of steps would give a separated group's coefficients a meaning.
+    separated = _holds(last.inverse, pulls)
+    status = worst(last.status, flag(~settled & ~separated, Status.NOT_CONVERGED))
+    status = or_unbounded(status, separated)
     noise = jnp.zeros_like(count)
     return Uncertainty(coef, status, last.inverse, noise, last.null, family=rows.family)
 

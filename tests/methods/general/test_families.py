@@ -244,3 +244,13 @@ def test_in_float32_many_trials_keep_their_likelihood_or_get_a_status():
     assert_allclose(single.log_likelihood, double.log_likelihood, atol=0.1)
     assert fit(10**7, np.float32).status == cj.Status.ILL_CONDITIONED
     assert fit(10**7, np.float64).status == cj.Status.OK
+
+
+@slow
+def test_rows_that_are_nearly_certain_spoil_neither_a_status_nor_a_budget():
+    sim, rng = jax.device_get(cj.simulate(KEY, n_groups=20)), np.random.default_rng(0)
+    x = 18 * sim.x
+    y = np.vecdot(x, sim.coef[:, None]) + rng.logistic(size=sim.y.shape) > 0
+    rows = cj.observe(x, y, family="binomial")
+    assert cj.individual(rows).status == cj.Status.UNBOUNDED
+    assert ((cj.predict(cj.svt(rows), x) > 0.5) == y).mean() > 0.9
