@@ -35,6 +35,7 @@ class Job:
     target: float
     ours: Callable[[], tuple[Any, Any]]
     peers: dict[str, Callable[[], SelfTimed]]
+    same_model: bool = True
 
 
 def _em(family: str, model: Model, seed: int) -> Job:
@@ -98,7 +99,11 @@ def _many_groups(n_groups: int, seed: int) -> Job:
 
 
 def _bootstrap(model: Model, n_draws: int, seed: int) -> Job:
-    """Two clusters against one, each test at its defaults. flexmix makes one start for each fit."""
+    """Two clusters against one, each test at its defaults.
+
+    flexmix makes one start for each fit, and crucjax four. flexmix gives each cluster a variance of
+    its own, so its statistics are larger, and the two cannot be compared.
+    """
     sim, key = draw(model, seed), jax.random.key(seed)
     x, y = jax.device_put((sim.x, sim.y))
 
@@ -107,7 +112,7 @@ def _bootstrap(model: Model, n_draws: int, seed: int) -> Job:
         return test.statistic, test.status
 
     peer = partial(r_on_rows, "LR_test", *long_rows(sim.x, sim.y), n_draws)
-    return Job(f"bootstrap, {n_draws} draws", str(model), 100, ours, {"flexmix": peer})
+    return Job(f"bootstrap, {n_draws} draws", str(model), 100, ours, {"flexmix": peer}, False)
 
 
 def jobs(options: Options) -> list[Job]:
@@ -142,8 +147,8 @@ def _measure(job: Job, options: Options) -> Row:
         "speedup": runs[fastest].seconds / seconds,
         "target": job.target,
         "first_call_s": first,
-        "likelihood_lead": lead,
-        "agree": bool(lead > -_SLACK),
+        "likelihood_lead": lead if job.same_model else None,
+        "agree": bool(lead > -_SLACK if job.same_model else np.isfinite(lead)),
         "statuses": count_statuses(status),
     }
 
