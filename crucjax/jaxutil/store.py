@@ -79,13 +79,13 @@ class Store:
         if self.shelf is None or (content := self.shelf.read(name)) is None:
             return None
         try:
-            uses_lapack, *parts = pickle.loads(content)
+            uses_lapack, code, given, returned = pickle.loads(content)
             if uses_lapack:
                 _load_lapack()
             devices = jax.local_devices()[:1]
             jax.monitoring.record_event(LOADED)
             _untried.add(name)
-            return serialize_executable.deserialize_and_load(*parts, execution_devices=devices)
+            return serialize_executable.deserialize_and_load(code, given, returned, execution_devices=devices)
         except Exception:  # whatever is wrong with it, compiling replaces it
             return None
 

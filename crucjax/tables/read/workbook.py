@@ -110,7 +110,8 @@ class Workbook(Grid):
         if title is not None and title not in titles:
             raise ValueError(f"{name} has no sheet {quote(title)}, only {listing(titles, 12)}.")
         shown = [s.name for s in sheets if s.visible == calamine.SheetVisibleEnum.Visible]
-        best, rivals, chosen = (-1, False), [], None
+        rivals: list[str] = []
+        best, chosen = (-1, False), None
         for key in (shown or titles) if title is None else [title]:
             sheet = _interruptibly(book.get_sheet_by_name, key)
             head = list(islice(_rows(sheet, ()), HEAD_ROWS)) or [[]]
