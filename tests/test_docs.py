@@ -59,6 +59,8 @@ def test_the_index_of_experiments_lists_every_script():
         "tutorial.md",
         "guides/own-fit.md",
         "guides/answers.md",
+        "guides/families.md",
+        "guides/membership.md",
         "guides/posterior.md",
         "guides/sweep.md",
     ],
