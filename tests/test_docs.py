@@ -61,6 +61,7 @@ def test_the_index_of_experiments_lists_every_script():
         "guides/answers.md",
         "guides/families.md",
         "guides/membership.md",
+        "guides/formulas.md",
         "guides/posterior.md",
         "guides/sweep.md",
     ],
