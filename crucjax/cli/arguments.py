@@ -14,6 +14,7 @@ from crucjax.tables.options import (
     HOLDOUTS,
     METHODS,
     NOISES,
+    USUAL_DRAWS,
     Modeling,
     ReadOptions,
     Settings,
@@ -119,6 +120,16 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     add("--method", metavar="NAME", help=f"one of {methods} (default: auto)")
     sizes = "clusters, neighbors, bandwidth or slack (default: chosen by cross-validation)"
     add("--size", type=float, metavar="N", help=sizes)
+    test = f"test the last cluster by a bootstrap (default: {USUAL_DRAWS} draws)"
+    add(
+        "--likelihood-ratio",
+        type=int,
+        nargs="?",
+        const=USUAL_DRAWS,
+        default=0,
+        metavar="DRAWS",
+        help=test,
+    )
     add = _add_input_and_output(fit)
     add("-o", "--output", type=Path, metavar="MODEL", help="save the model, for predict")
     add("--coefficients", type=Path, metavar="CSV", help="write each group's, and its cluster")

@@ -112,7 +112,7 @@ def _figures(model: Model, source: Any, options: Namespace) -> dict[str, Any]:
 def fit(options: Namespace) -> None:
     """`crucjax fit`."""
     with _readable_twice(options) as source:
-        model = fitting.fit(source(), **_arguments(options, "method", "size"))
+        model = fitting.fit(source(), **_arguments(options, "method", "size", "likelihood_ratio"))
         files = _images(options.plots, _figures(model, source(), options)) if options.plots else {}
     fitted = model._fitted.estimates
     if options.coefficients:

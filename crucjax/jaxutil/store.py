@@ -85,7 +85,9 @@ class Store:
             devices = jax.local_devices()[:1]
             jax.monitoring.record_event(LOADED)
             _untried.add(name)
-            return serialize_executable.deserialize_and_load(code, given, returned, execution_devices=devices)
+            return serialize_executable.deserialize_and_load(
+                code, given, returned, execution_devices=devices
+            )
         except Exception:  # whatever is wrong with it, compiling replaces it
             return None
 

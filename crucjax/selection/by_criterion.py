@@ -44,6 +44,8 @@ class Averaged:
 
     models: tuple[Model, ...]
     bic: Float[Array, " 4"]  # infinite for one that does not count
+    log_likelihood: Float[Array, ""]  # this and the next are the heaviest one's
+    n_parameters: Int[Array, ""]
 
     @property
     def weights(self) -> Float[Array, " 4"]:
@@ -197,7 +199,10 @@ def _sizes(ladders: tuple[_Ladder, ...]) -> tuple[Array, ...]:
 def _average(results: tuple[Result, ...], sizes: tuple[Array, ...]) -> tuple[Averaged, Result]:
     bic = jnp.stack([result.criteria["bic"] for result in results])
     counts = jnp.stack([True, sizes[0] > 1, True, sizes[1] > 1])
-    averaged = Averaged(tuple(result.model for result in results), jnp.where(counts, bic, jnp.inf))
+    bic = jnp.where(counts, bic, jnp.inf)
+    scores = [(result.log_likelihood, result.criteria["n_parameters"]) for result in results]
+    best = (jnp.stack(each)[bic.argmin()] for each in zip(*scores, strict=True))
+    averaged = Averaged(tuple(result.model for result in results), bic, *best)
     alike = [dataclasses.replace(result, model=results[0].model) for result in results]
     heaviest = _heaviest(averaged, alike)
     shares = _heaviest(averaged, [result.model.proportions for result in results])

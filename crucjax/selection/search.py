@@ -4,12 +4,14 @@ It takes the method and the folds of `cross_validate`, but runs on the host. So 
 once the error rises, and nested searches share their fits.
 """
 
+import abc
 from collections.abc import Sequence
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from crucjax.core.fit import Fit
 from crucjax.core.stats import Stats
 from crucjax.core.status import Status
 from crucjax.selection.cross_validation import Method
@@ -20,7 +22,7 @@ _TIE = 1e-6
 Errors = NDArray[np.float64]
 
 
-class Search:
+class Walk(abc.ABC):
     """The held-out errors of a method. Each fit is made once, when it is first needed.
 
     Attributes:
@@ -28,28 +30,28 @@ class Search:
         converged: For each candidate and set of folds left out, whether that fit converged.
     """
 
-    def __init__(self, method: Method, folds: Stats) -> None:
-        self._method, self._folds = method, jax.device_get(folds)
+    def __init__(self, weights: Errors) -> None:
         self._errors: dict[tuple[float, frozenset[int]], dict[int, float]] = {}
-        self.weights = self._folds.count.sum(1)
+        self.weights = weights
         self.converged: dict[tuple[float, frozenset[int]], bool] = {}
 
+    @abc.abstractmethod
+    def fit(self, folds: list[int], candidate: float) -> Fit:
+        """The fit to the rows of these folds."""
+
+    @abc.abstractmethod
+    def score(self, fit: Fit, fold: int) -> float:
+        """Its total error on the rows of one fold."""
+
     def error(self, candidate: float, fold: int, *also_left_out: int) -> float:
-        """The squared error on `fold` of a fit that has seen neither it nor the others given."""
+        """The error on `fold` of a fit that has seen neither it nor the others given."""
         left_out = frozenset((fold, *also_left_out))
         if (candidate, left_out) not in self._errors:
             kept = [number for number in range(len(self.weights)) if number not in left_out]
-            training = jax.tree.map(lambda leaf: sum(leaf[f] for f in kept), self._folds)
-            fit = self._method(training, candidate)
+            fit = self.fit(kept, candidate)
             self.converged[candidate, left_out] = int(fit.status) != Status.NOT_CONVERGED
-            self._errors[candidate, left_out] = {f: self._sse(fit.coef, f) for f in left_out}
+            self._errors[candidate, left_out] = {f: self.score(fit, f) for f in left_out}
         return self._errors[candidate, left_out][fold]
-
-    def _sse(self, coef: jax.Array, fold: int) -> float:
-        """By NumPy, since on a small table a call into JAX would take as long as the fit."""
-        sums, h = self._folds, np.asarray(coef)
-        slope = np.einsum("mij,mj->mi", sums.gram[fold], h) - 2 * sums.moment[fold]
-        return max((sums.energy[fold] + np.einsum("mi,mi->m", h, slope)).sum(), 0.0)
 
     def walk(
         self,
@@ -61,7 +63,7 @@ class Search:
     ) -> tuple[int, Errors]:
         """Try the candidates in order, until `patience` of them in a row fail to beat the best.
 
-        Returns the position of the best, or the first of equals, and the squared error on `folds`
+        Returns the position of the best, or the first of equals, and the error on `folds`
         of each that was tried. The rows of the folds `left_out` take no part. With `plateaus`, the
         walk also goes on while the error equals the best.
         """
@@ -74,3 +76,24 @@ class Search:
             if len(errors) > best + patience and not level:
                 break
         return best, np.array(errors)
+
+
+class Search(Walk):
+    """The squared errors of a method on sums."""
+
+    def __init__(self, method: Method, folds: Stats) -> None:
+        self._method, self._folds = method, jax.device_get(folds)
+        super().__init__(self._folds.count.sum(1))
+
+    def fit(self, folds: list[int], candidate: float) -> Fit:
+        training = jax.tree.map(lambda leaf: sum(leaf[f] for f in folds), self._folds)
+        return self._method(training, candidate)
+
+    def score(self, fit: Fit, fold: int) -> float:
+        return self._sse(fit.coef, fold)
+
+    def _sse(self, coef: jax.Array, fold: int) -> float:
+        """By NumPy, since on a small table a call into JAX would take as long as the fit."""
+        sums, h = self._folds, np.asarray(coef)
+        slope = np.einsum("mij,mj->mi", sums.gram[fold], h) - 2 * sums.moment[fold]
+        return max((sums.energy[fold] + np.einsum("mi,mi->m", h, slope)).sum(), 0.0)

@@ -8,38 +8,53 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from crucjax.core.fit import Fit
+from crucjax.core.observations import Data
 from crucjax.core.stats import Stats
 from crucjax.linalg.lstsq import least_squares, residual_sse
+from crucjax.methods.general.expansion import as_sums
 from crucjax.methods.mixed.covariance import Covariance
-from crucjax.methods.mixed.mixed import run_mixed
-from crucjax.methods.mixed.step import Variant
-from crucjax.methods.mixture.em import run_em
-from crucjax.methods.mixture.kmeans import run_kmeans
+from crucjax.methods.mixed.mixed import planned_mixed
+from crucjax.methods.mixture.em import planned_em
+from crucjax.methods.mixture.kmeans import planned_kmeans
 from crucjax.methods.mixture.restarts import Plan, make_plan
 from crucjax.methods.neighbors.curds_whey import run_curds_whey
 from crucjax.methods.neighbors.local import run_local
 from crucjax.methods.neighbors.metrics import nearness
 from crucjax.methods.svt.svt import svt
 
-# Each takes the sums, the plan, and the form of Σ, which only `mixed` has.
-CLUSTERINGS: dict[str, Callable[[Stats, Plan, str], Fit]] = {
-    "em": lambda stats, plan, _: run_em(stats, plan),
-    "kmeans": lambda stats, plan, _: run_kmeans(stats, plan),
-    "mixed": lambda stats, plan, form: run_mixed(stats, plan, Variant.of(Covariance[form.upper()])),
+# Each takes the data and the plan, and as far as it has them the form of Σ, noise and membership.
+CLUSTERINGS: dict[str, Callable[[Data, Plan, Covariance, str, Array | None], Fit]] = {
+    "em": lambda stats, plan, _, *more: planned_em(stats, plan, *more),
+    "kmeans": lambda stats, plan, *_: planned_kmeans(stats, plan),
+    "mixed": planned_mixed,
 }
 # Candidates that are only ranked get fewer starts and moves than a fit that is kept.
 _STARTS, _PATIENCE = 2, 2
 
 
-def rough_plan(key: Array, stats: Stats, most: int, init: Array | None, **options: Any) -> Plan:
+def rough_plan(key: Array, stats: Data, most: int, init: Array | None, **options: Any) -> Plan:
     """A short search for up to `most` clusters. `options` are `tol`, `max_steps` and `common`."""
     plan = make_plan(key, stats, most, _STARTS, True, init, "greedy", **options)
     return dataclasses.replace(plan, patience=_PATIENCE)
 
 
-def with_clusters(method: str, stats: Stats, plan: Plan, count: Array, form: str = "full") -> Fit:
+def with_clusters(
+    method: str,
+    stats: Data,
+    plan: Plan,
+    count: Array,
+    form: str = "full",
+    noise: str = "shared",
+    membership: Array | None = None,
+) -> Fit:
     """`em`, `kmeans` or `mixed`, with `count` of the plan's clusters in use."""
-    return CLUSTERINGS[method](stats, dataclasses.replace(plan, n_active=count), form)
+    plan = dataclasses.replace(plan, n_active=count)
+    return CLUSTERINGS[method](stats, plan, Covariance[form.upper()], noise, membership)
+
+
+def working_sums(rows: Data) -> Stats:
+    """The sums that the neighbor methods and `svt` fit. One expansion serves all their sizes."""
+    return as_sums(rows)[0]
 
 
 def with_neighbors(method: str, stats: Stats, most: int, count: Array) -> Fit:

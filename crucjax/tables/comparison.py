@@ -10,6 +10,7 @@ from crucjax.tables.design.holdout import CROSSED, FORWARD, N_FORWARD_FOLDS, by_
 from crucjax.tables.design.remarks import remarks
 from crucjax.tables.design.standard import standardize
 from crucjax.tables.design.sums import N_FOLDS, Sums
+from crucjax.tables.engine.links import error_name
 from crucjax.tables.engine.results import Score, ties
 from crucjax.tables.fitting import (
     Source,
@@ -66,6 +67,7 @@ class Comparison:
         curved: The `Score` of `auto` with curves, if it was tried beside methods without them.
         advice: A sentence that says what to use, and why.
         target: The name of the column that was predicted.
+        family: Its family. Errors are mean squared ones, or for another family, mean deviances.
         holdout: What was tested on: "rows", "groups" or "future".
         time: The column that ordered the rows, for "future".
     """
@@ -75,6 +77,7 @@ class Comparison:
     curved: Score | None = None
     holdout: str = "rows"
     time: str | None = None
+    family: str = "gaussian"
 
     def __init__(
         self,
@@ -107,7 +110,7 @@ class Comparison:
             )
         if holdout == "groups":
             self.advice += " That is for new groups; known ones may do better with another method."
-        self.target = sums.layout.target
+        self.target, self.family = sums.layout.target, sums.layout.family
         self._facts, self._rows = facts_of_rows(sums, notices), describe_rows(sums, notices)
 
     def _listed(self) -> list[Score]:
@@ -167,7 +170,7 @@ class Comparison:
             for score in self._listed()
         ]
         how = f", over {N_FOLDS} folds" if self.time is None else f" by {quote(self.time)}"
-        title = f"Mean squared error on {HOLDOUTS[self.holdout]}{how}"
+        title = f"{error_name(self.family).capitalize()} on {HOLDOUTS[self.holdout]}{how}"
         table = Listing(title, ["method", "error", "±", "size", "fit s", "compile s"], rows)
         doubts = [] if all(s.converged for s in self._listed()) else ["* did not converge"]
         return Report([*self._rows, table, *doubts, self.advice])
@@ -177,7 +180,9 @@ class Comparison:
         from crucjax.tables.write import figures
 
         best = _CURVED if self.curves and self.curved else self.best
-        return figures.comparison(self._listed(), best, self.target, HOLDOUTS[self.holdout])
+        return figures.comparison(
+            self._listed(), best, self.family, self.target, HOLDOUTS[self.holdout]
+        )
 
     def __repr__(self) -> str:
         return str(self.summary())

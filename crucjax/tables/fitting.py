@@ -52,6 +52,7 @@ def fit(
     offset: str | None = None,
     membership: Sequence[str] = (),
     noise: str | None = None,
+    likelihood_ratio: bool | int = False,
     max_steps: int | None = None,
     **reading: str | None,
 ) -> Model:
@@ -90,6 +91,8 @@ def fit(
         offset: A column that is added to each row's line, with a coefficient of 1.
         membership: Columns, constant within a group, that set its odds of each cluster.
         noise: Who shares a noise variance: all ("shared"), each "cluster", or each "group".
+        likelihood_ratio: Test the number of clusters against one fewer, by a bootstrap with 199
+            draws, or with this many. The summary then gives its p-value.
         max_steps: The most steps of an iterative method.
         **reading: `encoding`, `separator`, `decimal`, `date_format`, `sheet` or `comment`, for a
             file that does not settle them itself.
@@ -102,7 +105,9 @@ def fit(
     if method is None:
         method = suitable_methods(asked, noise, group)[0]
     common = names(common)
-    settings = Settings(method, size, group_intercepts, common, seed, max_steps, curves, noise)
+    settings = Settings(
+        method, size, group_intercepts, common, seed, max_steps, curves, noise, likelihood_ratio
+    )
     check_request(asked, settings, target, features)
     choosing = METHODS[method] is not None and size is None
     options = ReadOptions.given_to(fit, reading)
@@ -146,7 +151,9 @@ def _with_least_bic(sums: Sums, settings: Settings) -> Model:
     size, least = 1, math.inf
     with warnings.catch_warnings(action="ignore"):
         for count in range(1, min(_MOST_CLUSTERS, len(sums.groups)) + 1):
-            bic = refit(sums, dataclasses.replace(settings, size=count), None).bic
+            bic = refit(
+                sums, dataclasses.replace(settings, size=count, likelihood_ratio=0), None
+            ).bic
             if bic is None or not bic < least:
                 break
             size, least = count, bic

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from crucjax.tables.design.columns import Floats, add_levels, survey_again
-from crucjax.tables.design.remarks import remarks
+from crucjax.tables.design.remarks import on_dispersion, remarks
 from crucjax.tables.design.standard import standardize
 from crucjax.tables.design.sums import Sums, gather
 from crucjax.tables.engine.findings.examine import examine
@@ -61,6 +61,9 @@ class Model:
         A group that the model has not seen gets the population's coefficients. A row with a missing
         feature, or a category that the model has not seen, gets NaN. Each case is warned of,
         as are rows far beyond a curve's knots.
+
+        A binomial model predicts the probability of a success, and a Poisson model the expected
+        count; an interval is then for that. With membership, a new group gets what its columns imply.
 
         Args:
             table: A frame or a path, as for `fit`. It needs the group, the features and any
@@ -185,6 +188,18 @@ class Model:
         first = [*self._ids(), ("cluster", shares.argmax(1) + 1)]
         return make_frame(first + columns, pandas)
 
+    def odds(self, *, pandas: bool = False) -> Any:
+        """How the membership columns move each cluster's log-odds against the first cluster.
+
+        There is a row for each `cluster` and `term`, with the `estimate` and its `std_error`.
+        """
+        rows = summary.odds_rows(self._fitted)
+        kinds = zip(summary.ODDS, (int, str, float, float), strict=True)
+        columns = [
+            (name, np.array([r[j] for r in rows], kind)) for j, (name, kind) in enumerate(kinds)
+        ]
+        return make_frame(columns, pandas)
+
     def summary(self) -> Report:
         """What was fitted and what it found, as text that notebooks show as HTML."""
         return summary.of_model(self._fitted, self._findings)
@@ -274,7 +289,9 @@ def refit(sums: Sums, settings: Settings, curve: Floats | None) -> Model:
     estimates = estimate(table, settings, curve)
     if estimates.problem:
         warn(estimates.problem, FitWarning)
-    sums = dataclasses.replace(sums, kept=None)
+    for remark in (more := on_dispersion(sums, estimates.measures or {})):
+        warn(remark)
+    sums, said = dataclasses.replace(sums, kept=None), (*said, *more)
     return Model(Fitted(sums, settings, table.scaling, estimates, said))
 
 

@@ -31,7 +31,9 @@ HOLDOUTS = {
 }
 FAMILIES = ("gaussian", "binomial", "poisson")
 # Who shares a noise variance, and the methods that allow for it. The first is the default.
-NOISES = {"shared": ("auto", *METHODS), "cluster": ("mixed", "em"), "group": ("auto", "mixed")}
+USUAL_DRAWS = 199
+_SHARING = tuple(dict.fromkeys(m for m in ("mixed", *METHODS) if m != "auto"))
+NOISES = {"shared": _SHARING, "cluster": ("mixed", "em"), "group": ("auto", "mixed")}
 COUNTED = ("clusters", "neighbors")
 # The memory that a method needs beside the sums, in copies of them, as measured on wide tables.
 _COPIES = {"collective": 1.5, "individual": 1.5, "auto": 16, "mixed": 13, "em": 13, "kmeans": 13}
@@ -118,6 +120,7 @@ class Settings:
     max_steps: int | None = None
     curves: bool = False
     noise: str | None = None
+    likelihood_ratio: int = 0
 
     def __post_init__(self) -> None:
         meaning = METHODS[check_method(self.method)]
@@ -132,6 +135,11 @@ class Settings:
                 NOISES[_check_choice("noise", self.noise, NOISES)],
                 self.method,
             )
+        if self.likelihood_ratio is True or self.likelihood_ratio is False:
+            object.__setattr__(self, "likelihood_ratio", USUAL_DRAWS * self.likelihood_ratio)
+        self._whole("likelihood_ratio", 0, "The draws of likelihood_ratio")
+        if self.likelihood_ratio:
+            _require("The likelihood ratio", ("auto", "mixed", "em", "kmeans"), self.method)
         self._whole("seed", 0, "The seed")
         if self.max_steps is not None:
             self._whole("max_steps", 1, "max_steps")
@@ -192,13 +200,19 @@ class Modeling:
 
     def methods(self, noise: str | None) -> list[str]:
         """The methods that can fit it, with the default first."""
-        able = NOISES["shared" if noise is None else _check_choice("noise", noise, NOISES)]
+        able = (
+            ("auto", *METHODS) if noise is None else NOISES[_check_choice("noise", noise, NOISES)]
+        )
         return [m for m in dict.fromkeys(able) if not self.membership or m in ("mixed", "em")]
 
     def check(self, settings: Settings, target: Any = None, features: Any = None) -> None:
         """Raise unless these can go with it."""
         if self.membership:
             _require("Membership", ("em", "mixed"), settings.method)
+            if settings.noise == "group":
+                raise ValueError(
+                    "Membership needs the noise 'shared' or 'cluster', and not 'group'."
+                )
         if self.formula is not None and not (target is None and features is None):
             raise ValueError(
                 "A formula names the target and the features, so leave out --target and "

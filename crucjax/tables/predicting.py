@@ -13,6 +13,7 @@ from crucjax.tables.design.columns import Floats, codes, in_order, survey_again
 from crucjax.tables.design.curves import Beyond, expand
 from crucjax.tables.design.rows import encode
 from crucjax.tables.design.spellings import hint
+from crucjax.tables.engine import links
 from crucjax.tables.engine.results import Fitted, Sample
 from crucjax.tables.messages import listing, plural, quote, warn
 from crucjax.tables.options import ReadOptions
@@ -36,7 +37,7 @@ def predictions(
     known = pl.Enum(groups)
     new_groups: set[str] = set()
     new_levels: dict[str, set[str]] = defaultdict(set)
-    n_blank, beyond = 0, Beyond(layout)
+    n_blank, n_unplaced, beyond = 0, 0, Beyond(layout)
     with open_table(source, [*layout.kinds(outcomes=False)], options) as table:
         for rows in encode(survey_again(table, layout, groups, False, options), layout, False):
             # The index of an unknown group, −1, is that of the population's row.
@@ -51,16 +52,24 @@ def predictions(
             n_blank += int(incomplete.sum())
             beyond.add(rows.values[~incomplete])
             written = [] if layout.by_row else rows.written
-            yield written, _evaluate(fitted, z, index, level, incomplete) + offset[:, None]
+            n_unplaced += int((np.isnan(rows.traits).any(1) & (index < 0)).sum())
+            values = _evaluate(fitted, z, index, level, offset, rows.traits)
+            yield written, np.where(incomplete[:, None], np.nan, values)
     for notice in table.notices:
         warn(notice)
     for outside in beyond.describe():
         warn(
             f"{outside}. The curve is held flat there, and intervals do not allow for its bending."
         )
-    if new_groups:
+    if n_unplaced:
         warn(
-            f"Used the population's coefficients for {plural(len(new_groups), 'group')} that "
+            f"Used the clusters' overall shares for {plural(n_unplaced, 'row')} of new groups, where "
+            f"{listing([c.name for c in layout.membership])} is absent, missing or an unseen category."
+        )
+    if new_groups:
+        whose = "the membership columns" if layout.membership else "the population's coefficients"
+        warn(
+            f"Used {whose} for {plural(len(new_groups), 'group')} that "
             f"the model has not seen: {listing(in_order(new_groups))}.{hint(new_groups, groups)}"
         )
     for column in layout.inputs:
@@ -84,8 +93,9 @@ def sample(fitted: Fitted, source: Any, options: ReadOptions, *, same: bool = Fa
     """
     layout, groups, rng = fitted.sums.layout, fitted.sums.groups, np.random.default_rng(0)
     known, n_terms, n_rows = pl.Enum(groups), len(layout.terms), 0
-    # Each row's lot, group, target, offset, terms and features.
-    kept = np.empty((0, 4 + n_terms + len(layout.features)))
+    # Each row's lot, group, target, offset, trials, terms, features and traits.
+    ends = np.cumsum([5, n_terms, len(layout.features), len(layout.trait_labels)])
+    kept = np.empty((0, ends[-1]))
     unweighted = dataclasses.replace(layout, weights=None)
     with open_table(source, [*unweighted.kinds(outcomes=True)], options) as table:
         survey = survey_again(
@@ -94,38 +104,76 @@ def sample(fitted: Fitted, source: Any, options: ReadOptions, *, same: bool = Fa
         for rows in encode(survey, unweighted):
             assert rows.target is not None
             offset = np.zeros(len(rows.ids)) if rows.offset is None else rows.offset
+            trials = np.ones(len(rows.ids)) if rows.trials is None else rows.trials
             index = codes(rows.ids, known)
             if layout.by_row:
                 summed = rows.target - offset * (layout.family == "gaussian")
                 index = np.where(np.isclose(fitted.sums.origins[index, -1], summed), index, -1)
-            first = rng.random(len(rows.ids)), index, rows.target, offset
+            first = rng.random(len(rows.ids)), index, rows.target, offset, trials
             sides = rows.cells.numbers, rows.cells.codes
             cells = (sides[column.is_category][column.name] for column in layout.features)
-            new = np.column_stack([*first, rows.values, *cells])
-            new = new[~np.isnan(new).any(1) & rows.ids.is_not_null().to_numpy()]
+            new = np.column_stack([*first, rows.values, *cells, rows.traits])
+            new = new[~np.isnan(new).any(1) & (trials > 0) & rows.ids.is_not_null().to_numpy()]
             kept, n_rows = np.vstack([kept, new]), n_rows + len(new)
             kept = kept[np.sort(np.argsort(kept[:, 0])[:_MOST_SAMPLED])]
     for notice in () if same else table.notices:
         warn(notice)
     if not n_rows:
         raise ValueError(f"{table.name} has no complete row that the model can predict.")
-    index, values = kept[:, 1].astype(np.int64), kept[:, 4 : 4 + n_terms]
-    predicted = _evaluate(fitted, expand(layout, values), index, None, False)[:, 0] + kept[:, 3]
-    return Sample(index, values, predicted, kept[:, 2] - predicted, n_rows, kept[:, 4 + n_terms :])
+    first, values, columns, traits = np.split(kept, ends[:-1], 1)
+    index, (target, offset, trials) = first[:, 1].astype(np.int64), first[:, 2:].T
+    predicted = _evaluate(fitted, expand(layout, values), index, None, offset, traits)[:, 0]
+    residuals, pearson = target / trials - predicted, None
+    if layout.family != "gaussian":
+        pearson = links.pearson(layout.family, target, trials, predicted)
+        residuals /= np.exp(offset) if layout.family == "poisson" else 1
+    return Sample(index, values, predicted, residuals, n_rows, columns, pearson)
 
 
 def _evaluate(
-    fitted: Fitted, z: Floats, index: Any, level: float | None, incomplete: Any
+    fitted: Fitted, z: Floats, index: Any, level: float | None, offset: Floats, traits: Floats
 ) -> Floats:
-    coef, scaling = fitted.estimates.coef, fitted.scaling
+    """The predictions, and with a `level` the two ends of their intervals, as columns."""
+    found, scaling, family = fitted.estimates, fitted.scaling, fitted.sums.layout.family
     x = scaling.features(z, index)
-    values = np.where(incomplete, np.nan, np.einsum("ni,ni->n", x, coef[index]))[:, None]
+    values = np.einsum("ni,ni->n", x, found.coef[index])
+    placed, shares = _shares(fitted, index, traits)
+    widening = 0.0
+    if found.cluster_coef is not None:
+        # What the rows' own shares change, beside the overall ones that the population's row has.
+        heights = x[placed, : found.cluster_coef.shape[1]] @ found.cluster_coef.T
+        overall = fitted.need("membership", "clusters").mean(0)
+        own, usual = (shares * heights).sum(1), heights @ overall
+        noise = 0 if found.cluster_noise_var is None else found.cluster_noise_var
+        values[placed] += own - usual
+        widening = ((shares - overall) * (heights**2 + noise)).sum(1) - own**2 + usual**2
+    ends = values[:, None]
     if level is not None:
         variance = fitted.variance(x, index) + fitted.need("noise_var", "intervals")[index]
+        variance[placed] = (variance[placed] + widening).clip(0)
         variance[_leaves_a_constant(fitted, z, index)] = np.inf
         half = NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(variance)[:, None]
-        values = np.hstack([values, values - half, values + half])
-    return values * scaling.scale[-1] + (scaling.mean[-1] + scaling.anchors[index, -1:])
+        ends = np.hstack([ends, ends - half, ends + half])
+    ends = ends * scaling.scale[-1] + (scaling.mean[-1] + scaling.anchors[index, -1:])
+    ends = links.mean(family, ends + offset[:, None])
+    if found.part_weights is not None and found.part_coef is not None:
+        ends[:, 0] = links.mixed_mean(family, found.part_weights, found.part_coef, x, index, offset)
+        if placed.any():
+            means = links.mean(family, heights + offset[placed, None])
+            ends[placed, 0] = (shares * np.where(shares == 0, 0, means)).sum(1)
+        if level is not None:  # the mean of a skewed mixture can lie beyond both ends
+            ends[:, 1], ends[:, 2] = ends.min(1), ends.max(1)
+    return ends
+
+
+def _shares(fitted: Fitted, index: Any, traits: Floats) -> tuple[Any, Floats]:
+    """The rows of new groups that have membership columns, and their chances of each cluster."""
+    if (odds := fitted.estimates.odds) is None:
+        return np.zeros(len(index), bool), np.empty((0, 0))
+    placed = (index < 0) & ~np.isnan(traits).any(1)
+    used = fitted.need("membership", "clusters").any(0)
+    logits = np.where(used, odds[:, 0] + traits[placed] @ odds[:, 1:].T, -np.inf)
+    return placed, np.exp(logits - np.logaddexp.reduce(logits, 1, keepdims=True))
 
 
 def _leaves_a_constant(fitted: Fitted, z: Floats, index: Any) -> Any:

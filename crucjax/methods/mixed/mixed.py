@@ -117,10 +117,14 @@ def mixed(
     )
     form = Covariance[checks.option("covariance", covariance, _FORMS).upper()]
     noise = check_noise(noise, stats, ("shared", "cluster", "group"))
-    plan, columns = (
-        plan.with_steps(n_steps),
-        check_membership(membership, stats.n_groups, stats.dtype),
-    )
+    columns = check_membership(membership, stats.n_groups, stats.dtype)
+    return planned_mixed(stats, plan.with_steps(n_steps), form, noise, columns)
+
+
+def planned_mixed(
+    stats: Data, plan: Plan, form: Covariance, noise: str, columns: Array | None
+) -> MixedFit:
+    """`mixed`, with its arguments checked."""
     if isinstance(stats, Stats) and columns is None and noise != "cluster":
         return run_mixed(stats, plan, Variant.of(form, noise == "group"))
     if noise == "group":
@@ -139,7 +143,7 @@ def mixed(
 
 @program()
 def run_mixed(stats: Stats, plan: Plan, variant: Variant) -> MixedFit:
-    """`mixed`, with its arguments checked."""
+    """`mixed` on sums, with neither membership nor a variance for each cluster."""
     problem = step.prepare(stats, plan.common, plan.penalties(stats.n_features))
     if plan.n_steps is None:
         run, start_objectives = _fit(*lax.stop_gradient((stats, problem, plan, variant)))

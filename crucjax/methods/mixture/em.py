@@ -127,11 +127,14 @@ def em(
     plan = make_plan(
         key, stats, n_clusters, n_starts, refine, init, seeding, tol, max_steps, common, ridge
     )
-    plan, columns = (
-        plan.with_steps(n_steps),
-        check_membership(membership, stats.n_groups, stats.dtype),
-    )
-    spec = Spec(cluster_noise=check_noise(noise, stats, ("shared", "cluster")) == "cluster")
+    columns = check_membership(membership, stats.n_groups, stats.dtype)
+    noise = check_noise(noise, stats, ("shared", "cluster"))
+    return planned_em(stats, plan.with_steps(n_steps), noise, columns)
+
+
+def planned_em(stats: Data, plan: Plan, noise: str, columns: Array | None) -> EMFit:
+    """`em`, with its arguments checked."""
+    spec = Spec(cluster_noise=noise == "cluster")
     if isinstance(stats, Stats) and columns is None and not spec.cluster_noise:
         return run_em(stats, plan)
     return EMFit(**fitting.fit(stats, columns, plan, spec).of_mixture(spec), ridge=plan.ridge)
@@ -157,7 +160,7 @@ def check_noise(noise: str, stats: Data, allowed: Sequence[str]) -> str:
 
 @program()
 def run_em(stats: Stats, plan: Plan) -> EMFit:
-    """`em`, with its arguments checked."""
+    """`em` with one variance and no membership, on sums."""
     data = pack(stats, plan.common, plan.penalties(stats.n_features))
     if plan.n_steps is None:
         run, start_objectives = search(descend_em, data, plan)

@@ -84,6 +84,11 @@ def kmeans(
     plan = make_plan(
         key, stats, n_clusters, n_starts, refine, init, seeding, tol, max_steps, common, ridge
     )
+    return planned_kmeans(stats, plan)
+
+
+def planned_kmeans(stats: Data, plan: Plan) -> KMeansFit:
+    """`kmeans`, with its arguments checked."""
     if isinstance(stats, Stats):
         return run_kmeans(stats, plan)
     return _of_rows(stats, plan.ridge, fitting.fit(stats, None, plan, Spec(hard=True)))
@@ -99,7 +104,7 @@ def _of_rows(rows: Observations, ridge: Array, found: fitting.Result) -> KMeansF
 
 @program()
 def run_kmeans(stats: Stats, plan: Plan) -> KMeansFit:
-    """`kmeans`, with its arguments checked."""
+    """`kmeans` on sums."""
     data = pack(stats, plan.common, plan.penalties(stats.n_features))
     run, start_objectives = search(functools.partial(_descend, plan), data, plan, persistent=True)
     state = run.state.state

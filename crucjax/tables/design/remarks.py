@@ -1,6 +1,7 @@
 """What the user should know about the weights, the features and how they were scaled."""
 
 import dataclasses
+from collections.abc import Mapping
 from itertools import compress
 
 import numpy as np
@@ -18,6 +19,8 @@ _EXACT = 1e-11
 _SPARE_ROWS = 4
 # Years and timestamps lie over this many of their own deviations from zero.
 _TIME_LIKE = 100
+# Pearson's χ² for each degree of freedom, from which it is worth a remark.
+_DISPERSED = 1.5
 
 
 def remarks(table: Standard, sums: Sums, group_intercepts: bool) -> tuple[str, ...]:
@@ -58,6 +61,22 @@ def remarks(table: Standard, sums: Sums, group_intercepts: bool) -> tuple[str, .
             f"intercepts absorb it. Their coefficients are not identified: {listing(mixed)}."
         )
     return tuple(said)
+
+
+def on_dispersion(sums: Sums, measures: Mapping[str, float]) -> list[str]:
+    """A remark if the rows vary much more about a fit than their family allows. 0 and 1 cannot."""
+    kept, layout = sums.kept, sums.layout
+    if kept is None or (
+        layout.family == "binomial" and (kept.trials is None or kept.trials.max() <= 1)
+    ):
+        return []
+    if (ratio := measures["dispersion"]) <= max(_DISPERSED, 1 + 3 * (2 / len(kept.index)) ** 0.5):
+        return []
+    return [
+        f"{quote(layout.target)} is overdispersed: it varies {ratio:.1f} times as much about this fit "
+        f"as a {layout.family} target should. Standard errors are then too small by about the root "
+        "of that, and clusters may be spurious. A missing feature or offset is a common cause."
+    ]
 
 
 def _on_weights(sums: Sums) -> list[str]:

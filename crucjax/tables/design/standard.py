@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from crucjax.tables.design.columns import Floats, Layout
+from crucjax.tables.design.kept import Kept
 from crucjax.tables.design.outliers import stand_out
 from crucjax.tables.design.products import blocks, blur, moments, moved
 from crucjax.tables.design.scaling import Mask, Scaling
@@ -35,6 +36,7 @@ class Standard:
         wild: The groups with a value so far out that they must not be pooled.
         rows: The groups that are given out.
         bends: Coefficients of the bases. If given, the curves are taken from the target.
+        traits: As in the sums, like `kept`.
     """
 
     layout: Layout
@@ -48,6 +50,8 @@ class Standard:
     wild: Mask
     rows: NDArray[np.intp]
     bends: Floats | None = None
+    traits: Floats | None = None
+    kept: Kept | None = None
 
     def only(self, groups: Mask) -> "Standard":
         """These groups alone."""
@@ -136,7 +140,9 @@ def standardize(sums: Sums, own: bool, products: Floats | None = None) -> Standa
             # A group that lies far off as a whole, and varies as usual, may well be a cluster.
             wild[stand_out(sizes, _WILD) & (~varied | (10 * spread > sizes))] = True
 
-    for j in features if present.any() else ():
+    # Through a link, no target can be shifted or scaled, and no group can be taken out of the pool.
+    inspected = present.any() and layout.family == "gaussian"
+    for j in features if inspected else ():
         inspect(j, means[:, j])
     from_zero = np.flatnonzero(layout.uncentered)
     local[from_zero] = False
@@ -145,7 +151,7 @@ def standardize(sums: Sums, own: bool, products: Floats | None = None) -> Standa
         # What these features explain between groups stays, as one slope for all.
         trend = local * _pooled_slopes(origins, products, kept, means, present & ~wild)
         drift = (means - _average(means, shares)) @ trend
-    if present.any():
+    if inspected:
         inspect(target, means[:, target] - drift)
     if 2 * wild.sum() >= present.sum():
         wild[:] = False
@@ -161,6 +167,8 @@ def standardize(sums: Sums, own: bool, products: Floats | None = None) -> Standa
     varies[target] = variance[target] > _average(noise, shares)[target] or inside[target] > 0
     scale = np.sqrt(np.where(varies, variance, 1))
     scale[len(layout.labels) : target] = 1  # a curve's prior is on its basis as it stands
+    if layout.family != "gaussian":
+        center[target], scale[target], varies[target] = 0, 1, True
     if own:
         center = _average(means, np.sign(shares))
     anchors = np.tile(center, (len(weights) + 1, 1))
@@ -171,7 +179,8 @@ def standardize(sums: Sums, own: bool, products: Floats | None = None) -> Standa
     scaling = Scaling(kept, anchors, np.zeros(len(kept)), scale, varies)
     trend *= scale / scale[target]
     rows, counts = np.arange(len(weights)), weights * sums.rows_per_weight
-    return Standard(layout, origins, products, counts, scaling, own, local, trend, wild, rows)
+    given = layout, origins, products, counts, scaling, own, local, trend, wild, rows
+    return Standard(*given, traits=sums.traits, kept=sums.kept)
 
 
 def _average(values: Floats, shares: Floats) -> Floats:

@@ -11,6 +11,7 @@ from crucjax.tables.design.columns import Floats
 from crucjax.tables.design.outliers import NOTICED, stand_out
 from crucjax.tables.design.products import blocks
 from crucjax.tables.design.standard import Standard
+from crucjax.tables.engine.cluster_test import test_clusters
 from crucjax.tables.engine.compiling import one_lapack_thread, running
 from crucjax.tables.engine.lines import BY_GROUP, Arrays, fit_lines
 from crucjax.tables.engine.methods import MAX_STEPS, Task
@@ -33,6 +34,12 @@ _PROBLEMS = {
         f"changed their coefficients. Leave one of them out of {option('features')}."
     ),
     cj.Status.NOT_FINITE: "The fit is not finite. Try another method, or fewer features.",
+    cj.Status.UNBOUNDED: (
+        "The likelihood has no maximum, so a guard set some values: the targets of a group or a "
+        "cluster are all alike or perfectly separated, the membership columns separate the "
+        "clusters, or a cluster's variance would collapse. Predictions are finite, but the extreme "
+        "estimates and their errors mean little. Pool more, or use fewer clusters or columns."
+    ),
 }
 
 
@@ -60,6 +67,10 @@ def estimate(table: Standard, settings: Settings, curve: Floats | None) -> Estim
             alone = Task("individual", None, (), task.max_steps)
             wild = fit(alone, table.only(table.wild), np.full(table.wild.sum() + 1, -1))
             _insert(arrays, wild, table)
+        if settings.likelihood_ratio:
+            left = tame if curved is None else tame.less(curved["coef"][-1, n_terms:])
+            found = test_clusters(task, left, settings, _finite(arrays))
+            arrays["measures"] = arrays.get("measures", {}) | found
     _finish(_finite(arrays), table)
     return Estimates(problem=_PROBLEMS.get(arrays.pop("status")), curve=curve, **arrays)
 

@@ -11,8 +11,10 @@ from jaxtyping import Array
 import crucjax as cj
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.rehearsal import rehearse
+from crucjax.selection import sized
 from crucjax.tables.design.products import block_length, blocks
 from crucjax.tables.design.standard import Standard
+from crucjax.tables.engine import general, kept_rows
 from crucjax.tables.engine.compiling import key_of
 from crucjax.tables.engine.methods import FINE_AUTO, ROUGH_AUTO, Task, as_stats
 from crucjax.tables.engine.packing import pack
@@ -29,20 +31,27 @@ Arrays = dict[str, Any]  # fields of `Estimates`, and a "status"
 
 def fit_lines(task: Task, table: Standard, seed: int, size: float) -> Arrays:
     """The fit, and what predictions need."""
-    if task.method in ("collective", "individual") and not task.common:
+    plain = task.method in ("collective", "individual") and not task.common
+    if table.kept is None and plain:
         return _in_blocks(task, table)
-    given = np.int64(seed), padded_stats(task, table, task.clustered), np.float64(size)
+    data = data_of(task, table)
+    given = np.int64(seed), data, np.float64(size), general.padded_traits(table, data.n_groups)
+    del data
     arrays: Arrays = {}
     n_groups, d = len(table.rows), table.width - 1
     if task.method == "auto":  # which runs as stages of its own
-        if not table.own:  # without an intercept its stages drop the context, and change shape
+        # Rows have other stages; and without an intercept, these drop the context and change shape.
+        if table.kept is None and not table.own:
             rehearse(_clustered, task, *given)
         fit, known = _clustered(task, *given)
     elif task.clustered:
         fit, known = _clustered_at_once(task, *given)
+    elif isinstance(given[1], cj.Observations):
+        fit, known, unknown = _exactly(task, given[1])
     else:
-        fit, known, unknown = _unclustered(task, *given)
+        fit, known, unknown = _unclustered(task, *given[:3])
     del given
+    covariances = known.pop("_covariances", None)
     _store(arrays, known, 0, n_groups + 1, d)
     if not task.clustered:
         _store(arrays, unknown, n_groups, n_groups + 1, d)
@@ -61,11 +70,26 @@ def fit_lines(task: Task, table: Standard, seed: int, size: float) -> Arrays:
         if hasattr(fit, "covariance"):
             n_terms = centers.shape[1]
             arrays["member_covariance"] = np.array(fit.covariance)[:n_terms, :n_terms]
+        if covariances is not None or (task.method, task.noise) == ("mixed", "group"):
+            general.add_estimates(arrays, fit, covariances, centers.shape[1])
+    if table.kept is not None:
+        arrays |= kept_rows.measure(table, arrays, task.common)
+        arrays.get("noise_var", np.empty(0))[:] = 0
     return arrays
 
 
+def data_of(task: Task, table: Standard, folds: Any = None) -> Any:
+    """What the method is given: sums; or the rows, perhaps of some folds, or their expansion."""
+    if table.kept is None:
+        return padded_stats(task, table, task.clustered)
+    rows = kept_rows.observed(table, task.clustered, folds)
+    exact = task.method == "collective" or (task.method == "individual" and not task.common)
+    return rows if exact or task.clustered else sized.working_sums(rows)
+
+
 def _fields(result: Any) -> Arrays:
-    return {name: getattr(result, name) for name in (*BY_GROUP, "status") if hasattr(result, name)}
+    names = (*BY_GROUP, "status", "_covariances")
+    return {name: getattr(result, name) for name in names if hasattr(result, name)}
 
 
 def _store(arrays: Arrays, known: Arrays, start: int, n_rows: int, d: int) -> None:
@@ -82,12 +106,12 @@ def _store(arrays: Arrays, known: Arrays, start: int, n_rows: int, d: int) -> No
                 arrays[name][start:][block] = part
 
 
-def _clustered(task: Task, seed: Any, stats: cj.Stats, size: Any) -> tuple[Any, Arrays]:
+def _clustered(task: Task, seed: Any, stats: Any, size: Any, traits: Any) -> tuple[Any, Arrays]:
     """A group with no rows changes no clustering, and gets the population's answer."""
     tol = FINE_AUTO if task.method == "auto" else None
     if (task.random_slopes and stats.n_features > _WIDE) or (tol and stats.n_groups > _MANY):
         tol = ROUGH_AUTO
-    fit = task.run(key_of(seed), stats, size, tol)
+    fit = task.run(key_of(seed), stats, size, tol, traits)
     return fit, _fields(cj.uncertainty(fit, stats))
 
 
@@ -116,6 +140,15 @@ def _unclustered(task: Task, seed: Any, stats: cj.Stats, size: Any) -> tuple[Any
     status = {"status": parts[0].status}
     known, other = ({name: getattr(part, name) for name in names} | status for part in parts)
     return cj.Fit(fit.coef, fit.status), known, other
+
+
+@program("task")
+def _exactly(task: Task, rows: cj.Observations) -> tuple[Any, Arrays, Arrays]:
+    """`_unclustered`, for `collective` and `individual` on rows."""
+    whole = cj.collective(rows)
+    fit = whole if task.method == "collective" else cj.individual(rows)
+    known, pooled = (_fields(cj.uncertainty(each, rows)) for each in (fit, whole))
+    return cj.Fit(fit.coef, fit.status), known, pooled | {"status": fit.status}
 
 
 def _in_blocks(task: Task, table: Standard) -> Arrays:

@@ -36,12 +36,11 @@ class Task:
     max_steps: int
     penalized: tuple[tuple[int, ...], ...] = ()
     covariance: str | None = None
+    noise: str = "shared"
 
     @classmethod
     def of(cls, layout: Layout, settings: Settings, size: float | None) -> "Task":
         """The task of fitting this layout at this size."""
-        if layout.family != "gaussian" or layout.membership or settings.noise is not None:
-            raise NotImplementedError("Families, membership and noise cannot be fitted yet.")
         common = np.flatnonzero(layout.among(settings.common)).tolist()
         return cls(
             method=settings.method,
@@ -49,6 +48,7 @@ class Task:
             common=tuple(common),
             max_steps=settings.max_steps or MAX_STEPS,
             covariance=layout.formula.covariance if layout.formula else None,
+            noise=settings.noise or "shared",
         )
 
     def for_curves(self, layout: Layout) -> "Task":
@@ -66,7 +66,7 @@ class Task:
         """Whether the method estimates a Σ, which is slow to settle."""
         return self.method in ("mixed", "auto")
 
-    def covariance_form(self, stats: cj.Stats) -> str:
+    def covariance_form(self, stats: Any) -> str:
         """The form of Σ that `mixed` gets."""
         return self.covariance or ("full" if stats.n_features <= _FULL_COVARIANCE else "diagonal")
 
@@ -76,17 +76,20 @@ class Task:
             cj.separate(stats, common=self.common) if self.common and not self.clustered else None
         )
 
-    def run(self, key: Array, stats: cj.Stats, size: Array, tol: float | None) -> Any:
+    def run(
+        self, key: Array, stats: Any, size: Array, tol: float | None, traits: Any = None
+    ) -> Any:
         """The method's fit. A count comes from the task, and any other size from `size`."""
         count, form = self.count or 1, self.covariance_form(stats)
         stop: dict[str, Any] = {"tol": tol, "max_steps": self.max_steps}
         clustering: dict[str, Any] = {"common": self.common, **stop}
+        mixture: dict[str, Any] = {"noise": self.noise, "membership": traits, **clustering}
         calls: dict[str, Callable[[], cj.Fit]] = {
             "collective": lambda: cj.collective(stats),
             "individual": lambda: cj.individual(stats),
             "auto": lambda: cj.auto(key, stats, penalized=self.penalized, **clustering),
-            "mixed": lambda: cj.mixed(key, stats, count, covariance=form, **clustering),
-            "em": lambda: cj.em(key, stats, count, **clustering),
+            "mixed": lambda: cj.mixed(key, stats, count, covariance=form, **mixture),
+            "em": lambda: cj.em(key, stats, count, **mixture),
             "kmeans": lambda: cj.kmeans(key, stats, count, **clustering),
             "local": lambda: cj.local(stats, count),
             "curds_whey": lambda: cj.curds_whey(stats, count),

@@ -39,6 +39,15 @@ class Estimates:
         curve: Rows of (size, held-out error, its standard error), if the size was chosen.
         bend_covariance: That of the coefficients of the curves' bases, whatever the method.
         member_covariance: Σ, of the groups' terms about their center, if the method gives it.
+        measures: Numbers that the sums cannot give again; docs/model-format.md lists them.
+        center_covariance: Of each center and then of their mean, where the sums cannot give it.
+        cluster_noise_var: (K,), if each cluster has its own.
+        odds: Each cluster's log-odds against the first, for an intercept and the traits.
+        odds_errors: Their standard errors.
+        cluster_coef: With those, the centers as predictions need them, with no NaN.
+        part_weights: Through a link, the probabilities of the coefficients that a group may have.
+        part_coef: Those coefficients, (M + 1, C, d).
+        alone: Through a link, each group's coefficients from its own rows, or NaN.
     """
 
     coef: Floats
@@ -53,6 +62,15 @@ class Estimates:
     curve: Floats | None = None
     bend_covariance: Floats | None = None
     member_covariance: Floats | None = None
+    measures: dict[str, float] | None = None
+    center_covariance: Floats | None = None
+    cluster_noise_var: Floats | None = None
+    odds: Floats | None = None
+    odds_errors: Floats | None = None
+    cluster_coef: Floats | None = None
+    part_weights: Floats | None = None
+    part_coef: Floats | None = None
+    alone: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,9 +87,16 @@ class Fitted:
     estimates: Estimates
     remarks: tuple[str, ...] = ()
 
+    @property
+    def measures(self) -> dict[str, float]:
+        """Those of the estimates, if any."""
+        return self.estimates.measures or {}
+
     @cached_property
     def training_error(self) -> float:
-        """The mean squared error on the rows that were fitted."""
+        """The mean squared error, or the mean deviance, on the rows that were fitted."""
+        if "deviance" in self.measures:
+            return self.measures["deviance"]
         products = self.sums.products[0]
         coef = self.scaling.restore(self.estimates.coef[:-1], self.sums.origins)
         residual = np.column_stack([-coef, np.ones(len(coef))])
@@ -146,6 +171,8 @@ class Sample:
     Attributes:
         index: Each one's group, or −1 for a new one.
         values: A column for each term.
+        residuals: On the target's scale, for one trial, and for a count at an offset of 0.
+        pearson: Those over the deviation that a binomial or Poisson family expects.
         n_rows: How many complete rows they were drawn from.
         cells: A column for each feature, with a category as its place among the levels.
     """
@@ -156,6 +183,7 @@ class Sample:
     residuals: Floats
     n_rows: int
     cells: Floats
+    pearson: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,13 +191,13 @@ class Score:
     """How one method did.
 
     Attributes:
-        error: The mean squared error on held-out rows.
+        error: The mean squared error on held-out rows, or for other families the mean deviance.
         std_error: Its standard error, from the spread of the folds.
         size: The median of the sizes that were chosen for the folds.
         seconds: The time of all its fits, while it shared the processor with other methods.
         compile_seconds: The time to compile it, likewise.
         converged: Whether the fits that were scored all converged.
-        fold_errors: Each fold's mean squared error.
+        fold_errors: Each fold's.
         fold_sizes: The size chosen for each fold, without that fold's rows.
         curve: Rows of (size, error, standard error) in the searches, on less data than `error`.
     """

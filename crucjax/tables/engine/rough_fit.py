@@ -19,6 +19,7 @@ from crucjax.tables.design.columns import Floats
 from crucjax.tables.design.standard import Standard, standardize
 from crucjax.tables.design.sums import Sums
 from crucjax.tables.engine.compiling import key_of, running
+from crucjax.tables.engine.general import padded_traits
 from crucjax.tables.engine.methods import ROUGH_AUTO, Task
 from crucjax.tables.engine.padding import padded_shape, padded_stats
 from crucjax.tables.options import Settings
@@ -51,9 +52,9 @@ def rough_method(
     """`method(stats, size)`, compiled. It standardizes each training set on its own rows."""
     layout, n_terms = sums.layout, len(sums.layout.labels)
     if task.method != "auto":
-        _prepare(task, len(sums.groups), n_terms)
+        _prepare(task, len(sums.groups), n_terms, sums.traits)
     elif not settings.group_intercepts:  # as in `fit_lines`
-        _prepare(task.for_curves(layout), len(sums.groups), len(layout.kept) - 1)
+        _prepare(task.for_curves(layout), len(sums.groups), len(layout.kept) - 1, None)
 
     def straight(table: Standard, size: float) -> tuple[Floats, Any]:
         coef, status = _fit(task, table, settings.seed, size)
@@ -82,18 +83,20 @@ def rough_method(
 
 def _fit(task: Task, table: Standard, seed: int, size: float) -> tuple[Floats, Any]:
     stats = padded_stats(task, table, task.clustered)
-    coef, status = _candidate(task, np.int64(seed), stats, np.float64(size))
-    return np.array(coef)[: len(table.rows), : table.width - 1], status
+    traits = padded_traits(table, stats.n_groups)
+    fit = candidate(task, np.int64(seed), stats, np.float64(size), traits)
+    return np.array(fit.coef)[: len(table.rows), : table.width - 1], fit.status
 
 
-def _prepare(task: Task, n_groups: int, n_columns: int) -> None:
+def _prepare(task: Task, n_groups: int, n_columns: int, traits: Any) -> None:
     """Compile ahead, so that the time for it is known apart."""
     m, d = padded_shape(task, n_groups + task.clustered, n_columns)
     shapes = (m, d, d), (m, d), (m,), (m,)
     with running():
         blanks: list[Any] = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
         stats = cj.Stats(*blanks)
-        rehearse(_candidate, task, np.int64(0), stats, np.float64(0))
+        traits = None if traits is None else np.zeros((m, traits.shape[1]))
+        rehearse(candidate, task, np.int64(0), stats, np.float64(0), traits)
 
 
 def _population(task: Task, coef: Floats, total: Floats) -> Floats:
@@ -103,25 +106,25 @@ def _population(task: Task, coef: Floats, total: Floats) -> Floats:
     return np.linalg.lstsq(total[:-1, :-1], total[:-1, -1], rcond=1e-12)[0].astype(float)
 
 
-def _candidate(task: Task, seed: Any, stats: cj.Stats, size: Any) -> tuple[Array, Array]:
-    """The coefficients and the status. `auto` runs outside `jit`, as stages of its own."""
+def candidate(task: Task, seed: Any, stats: Any, size: Any, traits: Any) -> cj.Fit:
+    """One rough fit. `auto` runs outside `jit`, as stages of its own."""
     if task.method == "auto":
-        fit = task.run(key_of(seed), stats, size, ROUGH_AUTO)
-        return fit.coef, fit.status
-    start = None
-    if task.method in ("mixed", "kmeans"):  # these begin from `em`, and compile no search
-        start = trial(dataclasses.replace(task, method="em"), seed, stats, size, None)[2]
-    return trial(task, seed, stats, size, start)[:2]
+        return task.run(key_of(seed), stats, size, ROUGH_AUTO)
+    start, plain = None, isinstance(stats, cj.Stats) and traits is None and task.noise == "shared"
+    if plain and task.method in ("mixed", "kmeans"):  # these begin from `em`, and compile no search
+        start = trial(dataclasses.replace(task, method="em"), seed, stats, size, None, None)[1]
+    return trial(task, seed, stats, size, start, traits)[0]
 
 
 @program("task")
 def trial(
-    task: Task, seed: Array, stats: cj.Stats, size: Array, start: Array | None
-) -> tuple[Array, Array, Array | None]:
-    """The coefficients, the status and any centers of one candidate."""
-    key, split = jax.random.key(seed), task.separate(stats)
+    task: Task, seed: Array, stats: Any, size: Array, start: Array | None, traits: Array | None
+) -> tuple[cj.Fit, Array | None]:
+    """As much of one candidate's fit as predicting needs, and any centers."""
+    key, is_sums = jax.random.key(seed), isinstance(stats, cj.Stats)
+    split = task.separate(stats) if is_sums else None
     stats = split.stats if split else stats
-    if task.method in _BLIND_TO_RANK:
+    if is_sums and task.method in _BLIND_TO_RANK:
         ridge = _FAINT_RIDGE * stats.count[:, None, None] * jnp.eye(stats.n_features)[None]
         stats = dataclasses.replace(stats, gram=stats.gram + ridge)
     tol, count = 1e-2 if task.random_slopes else 1e-3, size.astype(jnp.int32)
@@ -130,9 +133,10 @@ def trial(
     elif task.clustered:
         options = {"tol": tol, "max_steps": task.max_steps, "common": task.common}
         plan = sized.rough_plan(key, stats, task.count, start, **options)
-        fit = sized.with_clusters(task.method, stats, plan, count, task.covariance_form(stats))
+        model = task.covariance_form(stats), task.noise, traits
+        fit = sized.with_clusters(task.method, stats, plan, count, *model)
     else:
         fit = sized.with_neighbors(task.method, stats, task.count, count)
-    fit, centers = cj.Fit(fit.coef, fit.status), getattr(fit, "centers", None)
-    fit = split.restore(fit) if split else fit
-    return fit.coef, fit.status, centers
+    centers = getattr(fit, "centers", None)
+    fit = cj.Fit(fit.coef, fit.status) if is_sums else fit
+    return split.restore(fit) if split else fit, centers

@@ -14,7 +14,7 @@ import numpy as np
 
 import crucjax as cj
 from crucjax.jaxutil.progress import stage
-from crucjax.selection.search import Search
+from crucjax.selection.search import Search, Walk
 from crucjax.tables.design.columns import Floats
 from crucjax.tables.design.holdout import Trial
 from crucjax.tables.design.standard import standardize
@@ -23,6 +23,7 @@ from crucjax.tables.engine.compiling import one_lapack_thread
 from crucjax.tables.engine.methods import Task, as_stats
 from crucjax.tables.engine.results import Score, ties
 from crucjax.tables.engine.rough_fit import RoughCurves, rough_method
+from crucjax.tables.engine.row_search import RowSearch
 from crucjax.tables.messages import progress
 from crucjax.tables.options import COUNTED, METHODS, Settings
 
@@ -38,6 +39,8 @@ _GRIDS: dict[str | None, Sequence[float]] = {
 _PATIENCE = {"mixed": 1, "em": 2, "kmeans": 2}
 _USUAL_PATIENCE = 3
 _MOST_THREADS = 4
+# Each step passes over the rows once for each cluster that there is room for.
+_MOST_CLUSTERS_OF_ROWS = 8
 # So that the threads end together. `kmeans` and `em` come after `mixed`, which compiles `em`.
 _SLOWEST_FIRST = list(
     dict.fromkeys(["auto", "mixed", "curds_whey", "svt", "local", "kmeans", "em", *METHODS])
@@ -87,11 +90,15 @@ def _tame(sums: Sums, settings: Settings) -> Sums:
 
 def _sizes(sums: Sums, method: str) -> list[float]:
     most = len(sums.groups) if METHODS[method] in COUNTED else np.inf
+    if sums.kept is not None and METHODS[method] == "clusters":
+        most = min(most, _MOST_CLUSTERS_OF_ROWS)
     return list(dict.fromkeys(min(size, most) for size in _GRIDS[METHODS[method]]))
 
 
-def _search(sums: Sums, settings: Settings, curves: RoughCurves, halt: threading.Event) -> Search:
+def _search(sums: Sums, settings: Settings, curves: RoughCurves, halt: threading.Event) -> Walk:
     task = Task.of(sums.layout, settings, max(_sizes(sums, settings.method)))
+    if sums.kept is not None:
+        return RowSearch(task, sums, settings.seed, halt)
     method = rough_method(task, sums, settings, curves)
 
     def unless_halted(stats: cj.Stats, size: float) -> cj.Fit:
@@ -103,7 +110,7 @@ def _search(sums: Sums, settings: Settings, curves: RoughCurves, halt: threading
 
 
 def _choose(
-    search: Search, method: str, sizes: list[float], folds: Sequence[int], *left_out: int
+    search: Walk, method: str, sizes: list[float], folds: Sequence[int], *left_out: int
 ) -> tuple[float, Floats]:
     """`choose_size` by the error on `folds`. The rows of the folds `left_out` take no part."""
     clusters, patience = METHODS[method] == "clusters", _PATIENCE.get(method, _USUAL_PATIENCE)
@@ -150,12 +157,12 @@ def _score(
 
 
 def _by_fold(errors: Floats, weights: Floats) -> Floats:
-    """Each fold's mean squared error, from its sum; NaN if it has no rows."""
+    """Each fold's mean error, from its sum; NaN if it has no rows."""
     return errors / np.where(weights > 0, weights, np.nan)
 
 
 def _mean_and_error(errors: Floats, weights: Floats) -> tuple[float, float]:
-    """The mean squared error of all folds, and its standard error, from each fold's sum."""
+    """The mean error of all folds, and its standard error, from each fold's sum."""
     by_fold = errors[weights > 0] / weights[weights > 0]
     spread = by_fold.std(ddof=1) / np.sqrt(len(by_fold)) if len(by_fold) > 1 else np.nan
     return float(errors.sum() / (weights.sum() or np.nan)), float(spread)

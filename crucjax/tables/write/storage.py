@@ -25,6 +25,14 @@ FORMAT = "crucjax model"
 VERSION = 2
 _SCALING = ("anchors", "mean", "scale", "varies")
 _TEXTS = ("problem", "description")
+_OF_ROWS = {
+    "deviance",
+    "dispersion",
+    "saturated",
+    "one_line_deviance",
+    "one_line_parameters",
+    "own_parameters",
+}
 
 
 def write(path: str | os.PathLike[str], model: Fitted) -> None:
@@ -49,6 +57,7 @@ def dump(file: BinaryIO, model: Fitted) -> None:
         "log_weights": sums.log_weights,
         "notices": sums.notices,
         "remarks": model.remarks,
+        "measures": fitted.measures,
         **{name: getattr(fitted, name) for name in _TEXTS},
     }
     arrays: dict[str, Any] = {
@@ -187,11 +196,21 @@ def _assemble(metadata: dict[str, Any], arrays: dict[str, Any]) -> Fitted:
     if layout.curves:
         shapes |= {"bend_covariance": (d - n_terms, d - n_terms)}
     finite, shapes = set(shapes), shapes | {"rows": (m,)}
+    odds, n_parts = (k, 1 + len(layout.trait_labels)), np.shape(arrays.get("part_weights", [0]))[-1]
+    if layout.membership:
+        shapes |= {"odds": odds}
+    if layout.family != "gaussian":
+        shapes |= {"alone": (m, d)}
     # Arrays that only some methods have come in sets.
     for optional in (
         {"covariance": matrices, "unidentified": matrices, "noise_var": (m + 1,)},
         {"centers": (k, n_terms), "membership": (m, k)},
         {"member_covariance": (n_terms, n_terms)},
+        {"center_covariance": (k + 1, n_terms, n_terms)},
+        {"cluster_noise_var": (k,)},
+        {"odds": odds, "odds_errors": odds, "cluster_coef": (k, n_terms)},
+        {"part_weights": (m + 1, n_parts), "part_coef": (m + 1, n_parts, d)},
+        {"alone": (m, d)},
         {"curve": (len(arrays.get("curve", ())), 3)},
         {"model_weights": (len((metadata["description"] or "").splitlines()),)},
     ):
@@ -225,4 +244,12 @@ def _assemble(metadata: dict[str, Any], arrays: dict[str, Any]) -> Fitted:
     if not (scaling.scale > 0).all():
         raise ValueError("scale is not positive")
     remarks = _distinct(metadata["remarks"], "remarks")
-    return Fitted(sums, settings, scaling, Estimates(**parts, **texts), remarks)
+    estimates = Estimates(**parts, **texts, measures=_measures(metadata, layout))
+    return Fitted(sums, settings, scaling, estimates, remarks)
+
+
+def _measures(metadata: dict[str, Any], layout: Layout) -> dict[str, float] | None:
+    measures = {str(k): float(value) for k, value in (metadata.get("measures") or {}).items()}
+    if layout.family != "gaussian" and (lacking := _OF_ROWS - measures.keys()):
+        raise KeyError(min(lacking))
+    return measures or None

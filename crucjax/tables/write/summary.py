@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 
 from crucjax.tables.design.sums import Sums, describe_missing
+from crucjax.tables.engine import links
 from crucjax.tables.engine.findings.records import Clusters, Findings
 from crucjax.tables.engine.results import Fitted
-from crucjax.tables.messages import listing, plural, quote
+from crucjax.tables.messages import listing, option, plural, quote
 from crucjax.tables.options import COUNTED, METHODS
 from crucjax.tables.write.report import Listing, Report, number
 from crucjax.tables.write.verdict import percent, probabilities, verdict
 
 _MOST_CENTERS_SHOWN = 6
+ODDS = ("cluster", "term", "estimate", "std_error")
 
 
 def describe_size(method: str, size: float) -> str:
@@ -89,6 +91,11 @@ def of_model(model: Fitted, found: Findings) -> Report:
     parts += _describe_population(model, found)
     if found.clusters and len(found.clusters.shares) > 1:
         parts += _describe_clusters(model, found.clusters)
+    if fitted.odds is not None and len(fitted.odds) > 1:
+        title = "Membership: each cluster's log-odds against cluster 1"
+        parts.append(
+            Listing(title, ["cluster", "", "estimate", "std. error"], odds_rows(model), n_left=2)
+        )
     return Report([*parts, "", *_describe_fit(model, found)])
 
 
@@ -123,6 +130,11 @@ def _describe_population(model: Fitted, found: Findings) -> list[str | Listing]:
         Listing("The population's coefficients, which a new group gets", header, rows),
         *key,
         *(
+            [f"Coefficients are for the {links.SCALES[layout.family]}."]
+            if layout.family != "gaussian"
+            else []
+        ),
+        *(
             f"{quote(column.name)} is measured against {quote(column.levels[0])}."
             if column.kind == "category"
             else f"{quote(column.name)} is in days since 1970-01-01."
@@ -146,6 +158,8 @@ def _describe_clusters(model: Fitted, clusters: Clusters) -> list[str | Listing]
         header, columns = [*header, "spread within"], [*columns, clusters.spread]
     title = "Centers" if len(shown) == len(centers) else "Centers of the largest clusters"
     rows = list(zip(model.sums.layout.labels, *columns, strict=True))
+    if clusters.noise is not None:
+        rows.append(("noise", *clusters.noise[shown], *[""] * (len(columns) - len(shown))))
     caveat = "These errors take each group's cluster as known, so the true ones are larger."
     return [
         Listing("Clusters", ["cluster", "size", "certainty", "members"], named, n_left=4),
@@ -155,12 +169,26 @@ def _describe_clusters(model: Fitted, clusters: Clusters) -> list[str | Listing]
     ]
 
 
+def odds_rows(model: Fitted) -> list[tuple[str, str, float, float]]:
+    """(cluster, term, estimate, standard error) for each cluster with members but the first."""
+    found, terms = model.estimates, ("(intercept)", *model.sums.layout.trait_labels)
+    if found.odds is None or found.odds_errors is None:
+        raise ValueError(f"The model has no odds. Fit it with {option('membership')}.")
+    used = model.need("membership", "clusters").any(0)
+    return [
+        (str(k + 1), term, float(found.odds[k, j]), float(found.odds_errors[k, j]))
+        for k in np.flatnonzero(used)[1:]
+        for j, term in enumerate(terms)
+    ]
+
+
 def _with_error(value: float, error: float) -> str:
     return number(value) if np.isnan(error) else f"{number(value)} ({number(error, 2)})"
 
 
 def _describe_fit(model: Fitted, found: Findings) -> list[str]:
-    lines = [f"Mean squared error on the training rows: {model.training_error:.4g}."]
+    error = links.error_name(model.sums.layout.family).capitalize()
+    lines = [f"{error} on the training rows: {model.training_error:.4g}."]
     if np.isfinite(found.noise):
         lines.insert(0, f"Noise about a group's line: standard deviation {number(found.noise)}.")
     if likelihood := found.likelihood:
@@ -193,6 +221,12 @@ def facts_of_model(model: Fitted, found: Findings) -> dict[str, Any]:
         "log_likelihood": likelihood and likelihood.value,
         "n_parameters": likelihood and likelihood.n_parameters,
         "bic": likelihood and likelihood.bic,
+        "dispersion": model.measures.get("dispersion"),
+        "likelihood_ratio": {k[5:]: v for k, v in model.measures.items() if k[:5] == "test_"}
+        or None,
+        "odds": None
+        if fitted.odds is None
+        else [dict(zip(ODDS, (int(k), *rest), strict=True)) for k, *rest in odds_rows(model)],
         "terms": list(model.sums.layout.labels),
         "groups": list(model.sums.groups),
         "coefficients": coef[:-1].tolist(),
@@ -213,6 +247,7 @@ def facts_of_model(model: Fitted, found: Findings) -> dict[str, Any]:
 def _facts_of_clusters(clusters: Clusters) -> dict[str, Any]:
     names = "shares", "certainty", "std_errors", "spread"
     arrays = {name: _listed(getattr(clusters, name)) for name in names}
+    arrays["noise"] = None if clusters.noise is None else _listed(clusters.noise)
     return {"sizes": clusters.sizes.tolist(), **arrays, "allows_for_doubt": clusters.doubted}
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from crucjax.tables.engine.findings.records import Findings
 from crucjax.tables.engine.results import Fitted
-from crucjax.tables.messages import plural
+from crucjax.tables.messages import option, plural
 
 # A probability from this on is stated as a fact, and from the second on as likely.
 _SURE, _LIKELY = 0.95, 0.75
@@ -12,6 +12,10 @@ _SURE, _LIKELY = 0.95, 0.75
 _LEVEL, _STRONG = 0.05, 6
 # Clusters whose members are this certain are well separated; below the second, they overlap much.
 _APART, _TOUCHING = 0.95, 0.8
+_UNTESTED = (
+    "That does not show that clusters exist, since any groups can be divided. The method auto "
+    f"weighs that, and {option('likelihood_ratio')} tests it."
+)
 
 
 def percent(probability: float) -> str:
@@ -29,13 +33,15 @@ def probabilities(found: Findings) -> tuple[float, float]:
 
 
 def verdict(model: Fitted, found: Findings) -> list[str]:
-    """A sentence with the answer, and at most two that qualify it."""
+    """A sentence with the answer, and a few that qualify it."""
     if len(model.sums.groups) == 1:
         return ["There is only one group, so there is nothing to compare it with."]
     if found.own and not model.scaling.varies[1 : len(model.sums.layout.labels)].any():
         return ["Each group has its own intercept, and there is no slope in which to compare them."]
     subject = "groups' slopes" if found.own else "groups"
     lines = _weighed(subject, found) if found.candidates else _tested(subject, model, found)
+    if "test_p_value" in model.measures:
+        lines = [line for line in lines if line != _UNTESTED] + [_bootstrapped(model)]
     if found.clusters and np.count_nonzero(found.clusters.sizes) > 1:
         sure = found.clusters.mean_certainty
         how = "overlap a little" if sure >= _TOUCHING else "overlap a lot"
@@ -45,6 +51,18 @@ def verdict(model: Fitted, found: Findings) -> list[str]:
             f"{percent(sure)} certain."
         )
     return lines
+
+
+def _bootstrapped(model: Fitted) -> str:
+    test, n_draws = model.measures, model.settings.likelihood_ratio
+    size, chance = int(test["test_clusters"]), test["test_p_value"]
+    level = f"p = {chance:.2g}" + ", the least possible" * (chance * (n_draws + 1) < 1.5)
+    members = "vary" if test["test_members_vary"] else "are identical"
+    return (
+        f"{size} clusters whose members {members} fit {'' if chance <= _LEVEL else 'not '}clearly "
+        f"better than {size - 1} (likelihood ratio {test['test_statistic']:.1f}, against "
+        f"{plural(n_draws, 'draw')}: {level})."
+    )
 
 
 def _weighed(subject: str, found: Findings) -> list[str]:
@@ -88,6 +106,8 @@ def _tested(subject: str, model: Fitted, found: Findings) -> list[str]:
         gain = found.one_line.bic - own.bic
         differ = gain > _STRONG
         reason = f"BIC is {abs(gain):.1f} {'below' if gain > 0 else 'above'} that of no difference"
+    elif model.sums.layout.family != "gaussian" and not (found.clusters and own):
+        return [f"The method {method} does not test whether the groups differ. Try auto."]
     else:
         return [f"The groups have too few rows for {method} to tell if they differ. Try auto."]
     first = f"The {subject} {'differ' if differ else 'show no clear difference'} ({reason})"
@@ -96,8 +116,7 @@ def _tested(subject: str, model: Fitted, found: Findings) -> list[str]:
         origin = "" if model.sums.layout.by_row else f", the number that was {origin}"
         return [
             f"{first}, and {method} puts them in {plural(count, 'cluster')}{origin}.",
-            "That does not show that clusters exist, since any groups can be divided. The method "
-            "auto weighs that.",
+            _UNTESTED,
         ]
     if method == "collective" and differ:
         return [f"{first}, but collective fits them as one, so its standard errors are too small."]

@@ -1,5 +1,6 @@
 """From a model to its findings."""
 
+import dataclasses
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -37,19 +38,24 @@ def examine(model: Fitted) -> Findings:
     """All that a summary says beyond the coefficients themselves."""
     study, found = _Study(model), model.estimates
     table, weighed, coef = study.table, candidates(found), found.coef[-1, : study.size]
-    test = None if weighed else difference(table, coef, study.common)
+    linked = model.sums.layout.family != "gaussian"
+    test = None if weighed or linked else difference(table, coef, study.common)
     spent = model.settings.method == "individual" and test and np.isnan(test.noise_var)
     if found.noise_var is not None and not spent:
         noise_var = float(np.average(found.noise_var[table.rows], weights=study.counts))
     else:
         noise_var = test.noise_var if test else np.nan
-    if found.centers is None:
-        part = study.of_lines(noise_var)
-    else:
+    if found.centers is not None:
         part = study.of_clusters(noise_var, weighed)
+    else:
+        part = study.of_linked_lines() if linked else study.of_lines(noise_var)
     total = part.total
     whole = Inverse.of(total[:-1, :-1])
     error = squared_errors(total, whole.solve(total[:-1, -1]))
+    one_line = study.least_squares(error, total, whole.rank)
+    if linked:
+        one_line = study.by_deviance("one_line_deviance", "one_line_parameters")
+        part = dataclasses.replace(part, noise_var=np.nan)
     errors = study.errors(part.variances)
     errors[table.local[: study.size] & (not table.own)] = np.nan  # theirs is a trend between groups
     return Findings(
@@ -57,7 +63,7 @@ def examine(model: Fitted) -> Findings:
         spread=np.where(np.isinf(errors), np.nan, part.spread),
         noise=float(model.scaling.scale[-1] * model.scaling.varies[-1] * np.sqrt(part.noise_var)),
         likelihood=part.likelihood,
-        one_line=study.least_squares(error, total, whole.rank),
+        one_line=one_line,
         difference=test,
         candidates=weighed,
         clusters=part.clusters,
@@ -105,6 +111,26 @@ class _Study:
         sums = self.model.sums
         value += count / 2 * (sums.log_weights / sums.rows.sum() - np.log(sums.weight_unit))
         return Likelihood(float(value), int(n_parameters), float(count))
+
+    def by_deviance(self, mean: str, n_parameters: str) -> Likelihood:
+        """That of a binomial or Poisson fit, from the names of two of the model's measures."""
+        measures, count = self.model.measures, float(self.counts.sum())
+        value = measures["saturated"] - count * measures[mean] / 2
+        return Likelihood(value, int(measures[n_parameters]), count)
+
+    def as_fitted(self) -> Likelihood | None:
+        """The method's own. With own intercepts, that is of other rows than the table's."""
+        measures, count = self.model.measures, float(self.counts.sum())
+        if "log_likelihood" not in measures or self.table.own:
+            return None
+        value, n_parameters = measures["log_likelihood"], int(measures["n_parameters"])
+        if self.model.sums.layout.family == "gaussian":
+            return self.likelihood(value, n_parameters - 1)
+        return Likelihood(value, n_parameters, count)
+
+    def variances(self, covariances: Floats) -> Floats:
+        """Those of the coefficients in the user's units."""
+        return ((self.units @ covariances) * self.units).sum(-1).clip(0)
 
     def is_exact(self, error: Any, total: Floats, rank: int) -> bool:
         """Whether the fit leaves no noise to measure, so that its likelihood has no bound."""
@@ -158,6 +184,18 @@ class _Study:
             noise_var = max(error, 0) / (count - rank) if count > rank else np.nan
         return _Part(variances, self.spread_of_estimates(), noise_var, likelihood, total)
 
+    def of_linked_lines(self) -> _Part:
+        """`of_lines` for a binomial or Poisson target, where only `collective` has errors."""
+        found, method = self.model.estimates, self.model.settings.method
+        variances, likelihood = np.full(self.size, np.nan), None
+        if method == "collective":
+            variances = self.model.variance(self.units, np.full(self.size, -1))
+        if found.covariance is not None:
+            counted = "one_line_parameters" if method == "collective" else "own_parameters"
+            likelihood = self.by_deviance("deviance", counted)
+        total = self.table.total()[0][0]
+        return _Part(variances, self.spread_of_estimates(), np.nan, likelihood, total)
+
     def of_clusters(self, noise_var: float, weighed: tuple[Candidate, ...]) -> _Part:
         """For a method with clusters, even if it found only one."""
         model, table, method = self.model, self.table, self.model.settings.method
@@ -170,16 +208,18 @@ class _Study:
         varies = weighed[0].varies if weighed else method == "mixed"
         within = self._members(centers, shares) if varies else np.zeros((self.size,) * 2)
         fitted = mixture.Mixture(centers, shares.mean(0), within, max(noise_var, EXACT))
-        noise_vars = model.need("noise_var", "intervals")[table.rows].clip(EXACT)
-        seen = mixture.weigh(table, fitted, noise_vars, None if method == "kmeans" else shares)
-        overall, each, doubted = mixture.variances(fitted, seen, self.common, self.units)
-
-        rank, free = self.ranks(seen.total)
-        full = bool(np.triu(within, 1).any())
-        n_variances = varies * (free * (free + 1) // 2 if full else free)
-        n_parameters = rank + (len(centers) - 1) * (free + 1) + n_variances
-        exact = self.is_exact(noise_var * self.counts.sum(), seen.total, rank)
-        likelihood = None if exact else self.likelihood(seen.log_likelihood, n_parameters)
+        if (covariances := model.estimates.center_covariance) is None:
+            noise_vars = model.need("noise_var", "intervals")[table.rows].clip(EXACT)
+            seen = mixture.weigh(table, fitted, noise_vars, None if method == "kmeans" else shares)
+            overall, each, doubted = mixture.variances(fitted, seen, self.common, self.units)
+            total, beliefs = seen.total, seen.memberships
+            likelihood = self._of_mixture(fitted, varies, seen, noise_var)
+        else:
+            overall, each = self.variances(covariances[-1]), self.variances(covariances[:-1][alive])
+            doubted = bool(model.measures.get("allows_for_doubt")) and method != "kmeans"
+            total, beliefs, likelihood = table.total()[0][0], shares, None
+        if "log_likelihood" in model.measures:
+            likelihood = self.as_fitted()
 
         inside = ((self.units @ within) * self.units).sum(1).clip(0)
         between = fitted.shares @ ((centers - fitted.shares @ centers) @ self.units.T) ** 2
@@ -188,11 +228,25 @@ class _Study:
             spread[0], inside[0] = self.spread_of_estimates()[0], np.nan
         errors = np.full((len(alive), self.size), np.nan)
         errors[alive], labels = self.errors(each), np.where(table.wild, -1, everyone.argmax(1))
-        belief = seen.memberships[np.arange(len(shares)), shares.argmax(1)]
+        belief = beliefs[np.arange(len(shares)), shares.argmax(1)]
         sums, sizes = (np.bincount(labels[table.rows], w, len(alive)) for w in (belief, None))
         certainty, every_share = sums / np.where(sizes, sizes, np.nan), everyone[table.rows].mean(0)
-        clusters = Clusters(labels, every_share, certainty, errors, np.sqrt(inside), doubted)
-        return _Part(overall, spread, noise_var, likelihood, seen.total, clusters)
+        own = model.estimates.cluster_noise_var
+        noise = (
+            None if own is None else np.where(alive, model.scaling.scale[-1] * np.sqrt(own), np.nan)
+        )
+        clusters = Clusters(labels, every_share, certainty, errors, np.sqrt(inside), doubted, noise)
+        return _Part(overall, spread, noise_var, likelihood, total, clusters)
+
+    def _of_mixture(
+        self, fitted: mixture.Mixture, varies: bool, seen: mixture.Evidence, noise_var: float
+    ) -> Likelihood | None:
+        rank, free = self.ranks(seen.total)
+        full = bool(np.triu(fitted.covariance, 1).any())
+        n_variances = varies * (free * (free + 1) // 2 if full else free)
+        n_parameters = rank + (len(fitted.centers) - 1) * (free + 1) + n_variances
+        exact = self.is_exact(noise_var * self.counts.sum(), seen.total, rank)
+        return None if exact else self.likelihood(seen.log_likelihood, n_parameters)
 
     def _members(self, centers: Floats, shares: Floats) -> Floats:
         """Σ. If the method gives none, it is that of the groups' posteriors about their centers."""

@@ -42,6 +42,7 @@ class Clusters:
         std_errors: Those of the centers, (K, terms).
         spread: The standard deviation of each coefficient among the members of a cluster.
         doubted: Whether the standard errors allow for doubt about membership.
+        noise: Each one's standard deviation, if it has its own.
     """
 
     labels: Any
@@ -50,6 +51,7 @@ class Clusters:
     std_errors: Floats
     spread: Floats
     doubted: bool
+    noise: Floats | None = None
 
     @property
     def sizes(self) -> Any:
@@ -67,7 +69,7 @@ class Findings:
     Attributes:
         std_errors: Of the population's coefficients. NaN where none can be given.
         spread: The standard deviation of each coefficient between the groups.
-        noise: That of a row about its group's line.
+        noise: That of a row about its group's line; NaN unless the target is Gaussian.
         likelihood: None if the method has none, or fits the rows exactly.
         one_line: That of one line for all groups.
         difference: The test of whether groups differ. `auto` has its `candidates` instead.

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from crucjax.tables.design.columns import Floats
+from crucjax.tables.engine.links import error_name
 from crucjax.tables.engine.results import Fitted, Score
 from crucjax.tables.messages import option
 from crucjax.tables.options import METHODS
@@ -33,7 +34,8 @@ def sizes(model: Fitted) -> Figure:
         axes.set_title("The models that auto averaged")
     elif fitted.curve is not None:
         _curve(axes, model.settings.method, fitted.curve, model.settings.size)
-        axes.set_ylabel(f"mean squared error of {literal(model.sums.layout.target)}")
+        layout = model.sums.layout
+        axes.set_ylabel(f"{error_name(layout.family)} of {literal(layout.target)}")
         axes.set_title(f"Held-out error of {model.settings.method}, ±1 standard error")
         axes.legend(frameon=False)
     else:
@@ -65,7 +67,7 @@ def _log_if_wide(set_scale: Any, errors: Any) -> None:
         set_scale("log")
 
 
-def comparison(scores: Sequence[Score], best: str, target: str, tested: str) -> Figure:
+def comparison(scores: Sequence[Score], best: str, family: str, target: str, tested: str) -> Figure:
     """Each method's error, and error against size for those that have one."""
     curves = [(s.method, s.curve, s.size) for s in scores if s.curve is not None]
     n_columns = min(len(curves), 4) or 1
@@ -80,7 +82,7 @@ def comparison(scores: Sequence[Score], best: str, target: str, tested: str) -> 
     top.set_ylim(len(scores) - 0.5, -0.5)
     top.grid(axis="y", color="0.92")
     _log_if_wide(top.set_xscale, [score.error for score in scores])
-    top.set_xlabel(f"mean squared error of {literal(target)} on {tested}, ±1 standard error")
+    top.set_xlabel(f"{error_name(family)} of {literal(target)} on {tested}, ±1 standard error")
     top.set_title(f"Use {best}")
     for index, (method, curve, size) in enumerate(curves):
         axes = figure.add_subplot(grid[1 + index // n_columns, index % n_columns])

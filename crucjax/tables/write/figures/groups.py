@@ -100,6 +100,8 @@ def _panel(axes: Axes, model: Fitted, table: Standard, term: int) -> None:
 def _unpooled(model: Fitted, table: Standard, chosen: Any, term: int) -> Floats:
     """These groups' own standardized coefficient, or NaN where their rows do not settle it."""
     coef, parts = model.estimates.coef[:, : table.width - 1], []
+    if model.estimates.alone is not None:
+        return model.estimates.alone[chosen, term]
     if term == 0 and table.own:
         return coef[chosen, 0]
     for _, products, _ in table.only(np.isin(np.arange(len(table.wild)), chosen)).blocks():

@@ -14,6 +14,7 @@ from crucjax.tables.design.columns import Column, Floats
 from crucjax.tables.design.curves import expand
 from crucjax.tables.design.formulas.expressions import Operands
 from crucjax.tables.design.formulas.terms import values as term_values
+from crucjax.tables.engine import links
 from crucjax.tables.engine.results import Fitted, Sample
 from crucjax.tables.messages import plural
 from crucjax.tables.write.figures import canvas
@@ -32,6 +33,12 @@ def _some(sample: Sample) -> str:
     n_shown, n_new = len(sample.index), int((sample.index < 0).sum())
     some = f"\n{n_shown:,} of {sample.n_rows:,} rows, at random" * (n_shown < sample.n_rows)
     return some + f"\n{plural(n_new, 'row')} of groups that the model has not seen" * (n_new > 0)
+
+
+def _in_units(model: Fitted, heights: Floats, index: Any) -> Floats:
+    scaling = model.scaling
+    linear = heights * scaling.scale[-1] + scaling.mean[-1] + scaling.anchors[index, -1]
+    return links.mean(model.sums.layout.family, linear)
 
 
 @dataclass(frozen=True)
@@ -73,7 +80,7 @@ class _Along:
         moving = [0, self.term, *bases]
         u = scaling.features(expand(layout, values), index)[:, moving]
         heights = (u * self.model.estimates.coef[index[:, None], moving]).sum(1)
-        return heights * scaling.scale[-1] + scaling.mean[-1] + scaling.anchors[index, -1]
+        return _in_units(self.model, heights, index)
 
 
 @dataclass(frozen=True)
@@ -108,7 +115,7 @@ class _Through:
         )
         u = scaling.features(expand(layout, term_values(layout.products, rows)), index)
         heights = (u * self.model.estimates.coef[index]).sum(1)
-        return heights * scaling.scale[-1] + scaling.mean[-1] + scaling.anchors[index, -1]
+        return _in_units(self.model, heights, index)
 
 
 def _choose(model: Fitted, sample: Sample, terms: Sequence[str] | None) -> list[_Along | _Through]:
@@ -138,7 +145,9 @@ def lines(model: Fitted, sample: Sample, terms: Sequence[str] | None) -> Figure:
         _panel(axes, along, sample)
         name, held = along.labels
         axes.set_xlabel(canvas.literal(name))
-        axes.set_ylabel(canvas.literal(layout.target) + held)
+        each = " for each trial" * bool(layout.trials)
+        each += " at an offset of 0" * bool(layout.offset and layout.family == "poisson")
+        axes.set_ylabel(canvas.literal(layout.target) + each + held)
     handles = figure.axes[0].get_legend_handles_labels()
     figure.legend(*handles, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
     group, method = canvas.literal(layout.group), model.settings.method
@@ -186,6 +195,7 @@ def residuals(model: Fitted, sample: Sample) -> Figure:
     figure, target = canvas.new_figure(9.5, 4.3), canvas.literal(model.sums.layout.target)
     against, quantiles = figure.subplots(1, 2, sharey=True, width_ratios=[3, 2])
     predicted, missed, n_rows = sample.predictions, sample.residuals, len(sample.index)
+    missed, kind = (missed, "") if sample.pearson is None else (sample.pearson, "Pearson ")
     against.scatter(predicted, missed, color=canvas.BLUE, **_dots(n_rows))
     against.axhline(0, color="0.3", linewidth=0.8)
     if (n_bins := min(n_rows // _ROWS_IN_A_BIN, _MOST_BINS)) > 1:
@@ -198,7 +208,7 @@ def residuals(model: Fitted, sample: Sample) -> Figure:
         against.plot(x, mean + spread, label="± standard deviation", **band)
         against.plot(x, mean - spread, **band)
         against.legend(frameon=False, fontsize=9)
-    against.set(xlabel=f"predicted {target}", ylabel=f"residual of {target}")
+    against.set(xlabel=f"predicted {target}", ylabel=f"{kind}residual of {target}")
 
     normal = np.array([NormalDist().inv_cdf((i + 0.5) / n_rows) for i in range(n_rows)])
     quantiles.scatter(normal, np.sort(missed), color=canvas.BLUE, **_dots(n_rows))

@@ -1,0 +1,84 @@
+"""Binomial and Poisson rows as the methods take them, and what is measured on them."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array
+
+import crucjax as cj
+from crucjax.jaxutil.compile import program
+from crucjax.tables.design.columns import Floats
+from crucjax.tables.design.standard import Standard
+from crucjax.tables.engine import links
+
+# A group's own standardized coefficient says nothing if its variance is above this.
+_VAGUE = 100
+
+
+def observed(table: Standard, n_empty: int = 0, folds: Any = None) -> cj.Observations:
+    """The rows, or those of some folds, followed by `n_empty` groups that have none."""
+    kept = table.kept
+    assert kept is not None
+    weights = kept.weights if folds is None else kept.weights * np.isin(kept.fold, list(folds))
+    return _observe(
+        table, table.scaling.features(kept.z, kept.index), kept.offset, weights, n_empty
+    )
+
+
+def _observe(table: Standard, x: Floats, offset: Any, weights: Floats, n_empty: int) -> Any:
+    kept = table.kept
+    assert kept is not None
+    given: Any = {"family": table.layout.family, "n_groups": len(table.rows) + n_empty}
+    offset = np.zeros(len(x)) if offset is None else offset
+    given |= {"weights": weights, "trials": kept.trials, "offset": offset}
+    return cj.observe(x, kept.target, kept.index, **given)
+
+
+def measure(table: Standard, arrays: dict[str, Any], common: tuple[int, ...]) -> dict[str, Any]:
+    """What a summary and the figures need of the rows, which the model will not keep."""
+    kept = table.kept
+    assert kept is not None
+    family, x = table.layout.family, table.scaling.features(kept.z, kept.index)
+    offset = np.zeros(len(x)) if kept.offset is None else kept.offset
+    trials = 1.0 if kept.trials is None else kept.trials
+    weights = arrays.get("part_weights", np.ones((len(arrays["coef"]), 1)))
+    parts = arrays.get("part_coef", arrays["coef"][:, None])
+    mean = links.mixed_mean(family, weights, parts, x, kept.index, offset)
+
+    held = np.isin(np.arange(x.shape[1]), common)
+    rest = _observe(table, x * ~held, offset + x @ (arrays["coef"][-1] * held), kept.weights, 0)
+    alone, variances, unknown = map(np.asarray, _alone(rest))
+    one_line, rank = map(float, _one_line(observed(table)))
+
+    count = kept.weights.sum()
+    residuals = links.pearson(family, kept.target, trials, mean)
+    measures = {
+        "deviance": links.deviance(family, kept.target, trials, mean) @ kept.weights / count,
+        "dispersion": residuals**2 @ kept.weights / max(count - rank, 1),
+        "saturated": links.best_log_density(family, kept.target, trials) @ kept.weights,
+        "one_line_deviance": one_line / count,
+        "one_line_parameters": rank,
+        "own_parameters": np.round((1 - unknown).sum()) + held.sum(),
+    }
+    return {
+        "alone": np.where((variances < _VAGUE) & (unknown < 1e-9), alone, np.nan),
+        "measures": arrays.get("measures", {}) | {k: float(v) for k, v in measures.items()},
+    }
+
+
+@program()
+def _alone(rows: cj.Observations) -> tuple[Array, Array, Array]:
+    known = cj.uncertainty(cj.individual(rows), rows)
+    return known.coef, known.covariance.diagonal(0, 1, 2), known.unidentified.diagonal(0, 1, 2)
+
+
+@program()
+def _one_line(rows: cj.Observations) -> tuple[Array, Array]:
+    known = cj.uncertainty(cj.collective(rows), rows)
+    return cj.deviance(rows, known).sum(), (rows.n_features - known.unidentified[0].trace()).round()
+
+
+@program()
+def held_out_deviance(rows: cj.Observations, fit: cj.Fit) -> Array:
+    """That of all these rows."""
+    return cj.deviance(rows, fit).sum()
