@@ -4,13 +4,14 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.compose import make_column_transformer
+from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from support.stores import STORES, design, own_fits, stores
 
-from crucjax.sklearn import ClusteredRegressor
+from crucjax.sklearn import ClusteredClassifier, ClusteredRegressor
 
 pytestmark = [
     pytest.mark.xdist_group("tables"),
@@ -47,6 +48,19 @@ def test_in_a_pipeline_a_search_and_cross_validation():
     assert_allclose(search.predict(X), EXPECTED)
 
 
+@pytest.mark.exhaustive
+def test_the_classifier_is_logistic_regression_with_the_users_labels():
+    rng = np.random.default_rng(5)
+    x = np.column_stack([np.arange(90) % 3, rng.normal(size=90)])
+    y = np.where(x[:, 1] + rng.logistic(size=90) > 0, "yes", "no")
+    ours = ClusteredClassifier(method="collective").fit(x, y)
+    theirs = LogisticRegression(C=1e12, tol=1e-10).fit(x[:, 1:], y)
+    assert_allclose(ours.predict_proba(x), theirs.predict_proba(x[:, 1:]), atol=1e-6)
+    assert (ours.predict(x) == theirs.predict(x[:, 1:])).all()
+    with pytest.raises(ValueError, match="Row 0 of X has a missing feature"):
+        ours.predict([[0, np.nan]])
+
+
 def test_a_wrong_group_is_named():
     with pytest.raises(ValueError, match="no column 'shop'"):
         ClusteredRegressor("shop").fit(X, Y)
@@ -54,6 +68,8 @@ def test_a_wrong_group_is_named():
 
 # The checks use many shapes, so they get the method that compiles fastest.
 @pytest.mark.exhaustive
-@parametrize_with_checks([ClusteredRegressor(method="collective")])
+@parametrize_with_checks(
+    [kind(method="collective") for kind in (ClusteredRegressor, ClusteredClassifier)]
+)
 def test_estimator_checks(estimator, check):
     check(estimator)

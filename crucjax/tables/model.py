@@ -63,7 +63,8 @@ class Model:
         as are rows far beyond a curve's knots.
 
         A binomial model predicts the probability of a success, and a Poisson model the expected
-        count; an interval is then for that. With membership, a new group gets what its columns imply.
+        count; an interval is then for that. With membership, a new group gets what its columns
+        imply.
 
         Args:
             table: A frame or a path, as for `fit`. It needs the group, the features and any

@@ -63,8 +63,9 @@ def predictions(
         )
     if n_unplaced:
         warn(
-            f"Used the clusters' overall shares for {plural(n_unplaced, 'row')} of new groups, where "
-            f"{listing([c.name for c in layout.membership])} is absent, missing or an unseen category."
+            f"Used the clusters' overall shares for {plural(n_unplaced, 'row')} of new groups, "
+            f"where {listing([c.name for c in layout.membership])} is absent, missing or an unseen "
+            "category."
         )
     if new_groups:
         whose = "the membership columns" if layout.membership else "the population's coefficients"

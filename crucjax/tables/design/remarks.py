@@ -73,9 +73,9 @@ def on_dispersion(sums: Sums, measures: Mapping[str, float]) -> list[str]:
     if (ratio := measures["dispersion"]) <= max(_DISPERSED, 1 + 3 * (2 / len(kept.index)) ** 0.5):
         return []
     return [
-        f"{quote(layout.target)} is overdispersed: it varies {ratio:.1f} times as much about this fit "
-        f"as a {layout.family} target should. Standard errors are then too small by about the root "
-        "of that, and clusters may be spurious. A missing feature or offset is a common cause."
+        f"{quote(layout.target)} is overdispersed: it varies {ratio:.1f} times as much about this "
+        f"fit as a {layout.family} target should. Standard errors are then too small by about the "
+        "root of that, and clusters may be spurious. A missing feature or offset is a common cause."
     ]
 
 

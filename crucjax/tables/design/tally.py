@@ -1,5 +1,6 @@
 """What one column holds, counted a chunk at a time."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass, field
 
@@ -11,6 +12,8 @@ from crucjax.tables.read import limits
 from crucjax.tables.read.table import Places
 
 Cell = tuple[int, str]
+
+_BAND, _MOST_BANDS = re.compile(r"\d+ ?\+|(?:[<>]=?|[≤≥]) ?\d+|\d+ ?[-–] ?\d+"), 12
 
 
 @dataclass
@@ -114,7 +117,16 @@ class Tally:
             return "date"
         if 2 * max(self.dates.values(), default=0) > self.n_values:
             return "date"
-        return "number" if 2 * self.n_numbers >= self.n_values > 0 else "category"
+        numeric = 2 * self.n_numbers >= self.n_values > 0
+        return "number" if numeric and not self._is_banded else "category"
+
+    @property
+    def _is_banded(self) -> bool:
+        """Whether it is a short scale with ranges among its steps, such as 0, 1, 2 and 3+."""
+        if self.n_numbers == self.n_values or self.n_fractions or len(self.levels) > _MOST_BANDS:
+            return False
+        words = [level for level in self.categories(False) if not level.strip().isdigit()]
+        return bool(words) and all(_BAND.fullmatch(word.strip()) for word in words)
 
     @property
     def is_plain(self) -> bool:
