@@ -34,7 +34,7 @@ MOST_CLUSTERS = 8
 # Up to this many varying coefficients, Σ is full. Beyond, BIC would charge too much for it.
 _FULL_COVARIANCE = 3
 _STARTS, _PATIENCE, _ROUGH_TOL, _ROUGH_STEPS = 3, 2, 1e-3, 60
-# A size whose BIC is this far behind the best is not fitted in full.
+# A size whose BIC is this far behind the best is not fitted in full, and gets no weight.
 _HOPELESS = 14
 
 
@@ -199,7 +199,7 @@ def _sizes(ladders: tuple[_Ladder, ...]) -> tuple[Array, ...]:
 def _average(results: tuple[Result, ...], sizes: tuple[Array, ...]) -> tuple[Averaged, Result]:
     bic = jnp.stack([result.criteria["bic"] for result in results])
     counts = jnp.stack([True, sizes[0] > 1, True, sizes[1] > 1])
-    bic = jnp.where(counts, bic, jnp.inf)
+    bic = jnp.where(counts & ~(bic > bic.min() + _HOPELESS), bic, jnp.inf)
     scores = [(result.log_likelihood, result.criteria["n_parameters"]) for result in results]
     best = (jnp.stack(each)[bic.argmin()] for each in zip(*scores, strict=True))
     averaged = Averaged(tuple(result.model for result in results), bic, *best)

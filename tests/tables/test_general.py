@@ -1,4 +1,4 @@
-"""Tables with a family, membership or a variance for each cluster, from the rows to a saved model."""
+"""Tables with a family, membership or a variance for each cluster, from rows to saved model."""
 
 import functools
 import json

@@ -40,8 +40,7 @@ def fit_lines(task: Task, table: Standard, seed: int, size: float) -> Arrays:
     arrays: Arrays = {}
     n_groups, d = len(table.rows), table.width - 1
     if task.method == "auto":  # which runs as stages of its own
-        # Rows have other stages; and without an intercept, these drop the context and change shape.
-        if table.kept is None and not table.own:
+        if not table.own:  # without an intercept its stages drop the context, and change shape
             rehearse(_clustered, task, *given)
         fit, known = _clustered(task, *given)
     elif task.clustered:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 import crucjax as cj
+from crucjax.jaxutil.rehearsal import rehearse
 from crucjax.selection.search import Walk
 from crucjax.tables.design.standard import standardize
 from crucjax.tables.design.sums import Sums
@@ -28,6 +29,10 @@ class RowSearch(Walk):
         self._task, self._table, self._halt = task, standardize(sums, False), halt
         self._seed, self._sizes = np.int64(seed), sums.products[:, :, 0, 0]
         self._expansions: dict[tuple[int, ...], cj.Stats] = {}
+        with running():  # compile ahead, so that the time for it is known apart
+            data = data_of(task, self._table)
+            traits = padded_traits(self._table, data.n_groups)
+            rehearse(candidate, task, self._seed, data, np.float64(0), traits)
 
     def fit(self, folds: list[int], size: float) -> cj.Fit:
         if self._halt.is_set():
