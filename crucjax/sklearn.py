@@ -128,7 +128,8 @@ class _Estimator(BaseEstimator):
             validate_data(self, X, reset=reset, skip_check_array=True)
             columns = X.get_columns() if hasattr(X, "get_columns") else [c for _, c in X.items()]
         else:
-            plain = validate_data(self, X, reset=reset, dtype=None, ensure_all_finite="allow-nan")
+            finite = "allow-nan" if self.__sklearn_tags__().input_tags.allow_nan else True
+            plain = validate_data(self, X, reset=reset, dtype=None, ensure_all_finite=finite)
             columns = list(_masked_as(X, plain).T)
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(len(columns))])
         table = dict(zip(names, columns, strict=True))
@@ -263,7 +264,7 @@ class ClusteredClassifier(ClassifierMixin, _Estimator):
         self.random_state = random_state
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit the rows of X. Those with a missing feature are left out."""
+        """Fit the rows of X. An array may hold no NaN, and in a frame such rows are left out."""
         _require(y)
         labels = column_or_1d(
             check_array(y, dtype=None, ensure_2d=False, input_name="y"), warn=True

@@ -58,7 +58,7 @@ def test_the_classifier_is_logistic_regression_with_the_users_labels():
     assert_allclose(ours.predict_proba(x), theirs.predict_proba(x[:, 1:]), atol=1e-6)
     assert (ours.predict(x) == theirs.predict(x[:, 1:])).all()
     with pytest.raises(ValueError, match="Row 0 of X has a missing feature"):
-        ours.predict([[0, np.nan]])
+        ours.predict(np.ma.array([[0, 1.0]], mask=[[0, 1]]))
 
 
 def test_a_wrong_group_is_named():

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -47,8 +48,12 @@ def measure(table: Standard, arrays: dict[str, Any], common: tuple[int, ...]) ->
 
     held = np.isin(np.arange(x.shape[1]), common)
     rest = _observe(table, x * ~held, offset + x @ (arrays["coef"][-1] * held), kept.weights, 0)
-    alone, variances, unknown = map(np.asarray, _alone(rest))
-    one_line, rank = map(float, _one_line(observed(table)))
+    alone, whole = unpooled(rest, "individual"), unpooled(observed(table), "collective")
+    variances, unknown = (
+        np.diagonal(a, 0, 1, 2) for a in map(np.asarray, (alone.covariance, alone.unidentified))
+    )
+    one_line = links.mean(family, x @ np.asarray(whole.coef)[0] + offset)
+    rank = round(x.shape[1] - np.asarray(whole.unidentified)[0].trace())
 
     count = kept.weights.sum()
     residuals = links.pearson(family, kept.target, trials, mean)
@@ -56,26 +61,28 @@ def measure(table: Standard, arrays: dict[str, Any], common: tuple[int, ...]) ->
         "deviance": links.deviance(family, kept.target, trials, mean) @ kept.weights / count,
         "dispersion": residuals**2 @ kept.weights / max(count - rank, 1),
         "saturated": links.best_log_density(family, kept.target, trials) @ kept.weights,
-        "one_line_deviance": one_line / count,
+        "one_line_deviance": links.deviance(family, kept.target, trials, one_line)
+        @ kept.weights
+        / count,
         "one_line_parameters": rank,
         "own_parameters": np.round((1 - unknown).sum()) + held.sum(),
     }
     return {
-        "alone": np.where((variances < _VAGUE) & (unknown < 1e-9), alone, np.nan),
+        "alone": np.where((variances < _VAGUE) & (unknown < 1e-9), alone.coef, np.nan),
         "measures": arrays.get("measures", {}) | {k: float(v) for k, v in measures.items()},
     }
 
 
-@program()
-def _alone(rows: cj.Observations) -> tuple[Array, Array, Array]:
-    known = cj.uncertainty(cj.individual(rows), rows)
-    return known.coef, known.covariance.diagonal(0, 1, 2), known.unidentified.diagonal(0, 1, 2)
+def unpooled(rows: cj.Observations, method: str) -> cj.Uncertainty:
+    """The fit of `individual` or `collective`, with its covariance."""
+    return _unpooled(rows, cj.IndividualFit if method == "individual" else cj.CollectiveFit)
 
 
-@program()
-def _one_line(rows: cj.Observations) -> tuple[Array, Array]:
-    known = cj.uncertainty(cj.collective(rows), rows)
-    return cj.deviance(rows, known).sum(), (rows.n_features - known.unidentified[0].trace()).round()
+@program("kind")
+def _unpooled(rows: cj.Observations, kind: Any) -> cj.Uncertainty:
+    # Their uncertainty is worked out from the rows alone, so a blank fit saves compiling one.
+    blank = jnp.zeros((rows.n_groups, rows.n_features)), jnp.int32(0), jnp.zeros(())
+    return cj.uncertainty(kind(*blank, family=rows.family), rows)
 
 
 @program()

@@ -141,13 +141,10 @@ def _unclustered(task: Task, seed: Any, stats: cj.Stats, size: Any) -> tuple[Any
     return cj.Fit(fit.coef, fit.status), known, other
 
 
-@program("task")
 def _exactly(task: Task, rows: cj.Observations) -> tuple[Any, Arrays, Arrays]:
     """`_unclustered`, for `collective` and `individual` on rows."""
-    whole = cj.collective(rows)
-    fit = whole if task.method == "collective" else cj.individual(rows)
-    known, pooled = (_fields(cj.uncertainty(each, rows)) for each in (fit, whole))
-    return cj.Fit(fit.coef, fit.status), known, pooled | {"status": fit.status}
+    fit, whole = (kept_rows.unpooled(rows, method) for method in (task.method, "collective"))
+    return fit, _fields(fit), _fields(whole) | {"status": fit.status}
 
 
 def _in_blocks(task: Task, table: Standard) -> Arrays:

@@ -25,14 +25,12 @@ FORMAT = "crucjax model"
 VERSION = 2
 _SCALING = ("anchors", "mean", "scale", "varies")
 _TEXTS = ("problem", "description")
-_OF_ROWS = {
-    "deviance",
-    "dispersion",
-    "saturated",
-    "one_line_deviance",
-    "one_line_parameters",
-    "own_parameters",
-}
+# Measures come in these sets.
+_TOGETHER = (
+    {"log_likelihood", "n_parameters"},
+    {"deviance", "saturated", "one_line_deviance", "one_line_parameters", "own_parameters"},
+    {"test_clusters", "test_members_vary", "test_statistic", "test_p_value"},
+)
 
 
 def write(path: str | os.PathLike[str], model: Fitted) -> None:
@@ -197,10 +195,6 @@ def _assemble(metadata: dict[str, Any], arrays: dict[str, Any]) -> Fitted:
         shapes |= {"bend_covariance": (d - n_terms, d - n_terms)}
     finite, shapes = set(shapes), shapes | {"rows": (m,)}
     odds, n_parts = (k, 1 + len(layout.trait_labels)), np.shape(arrays.get("part_weights", [0]))[-1]
-    if layout.membership:
-        shapes |= {"odds": odds}
-    if layout.family != "gaussian":
-        shapes |= {"alone": (m, d)}
     # Arrays that only some methods have come in sets.
     for optional in (
         {"covariance": matrices, "unidentified": matrices, "noise_var": (m + 1,)},
@@ -244,12 +238,13 @@ def _assemble(metadata: dict[str, Any], arrays: dict[str, Any]) -> Fitted:
     if not (scaling.scale > 0).all():
         raise ValueError("scale is not positive")
     remarks = _distinct(metadata["remarks"], "remarks")
-    estimates = Estimates(**parts, **texts, measures=_measures(metadata, layout))
+    estimates = Estimates(**parts, **texts, measures=_measures(metadata))
     return Fitted(sums, settings, scaling, estimates, remarks)
 
 
-def _measures(metadata: dict[str, Any], layout: Layout) -> dict[str, float] | None:
+def _measures(metadata: dict[str, Any]) -> dict[str, float] | None:
     measures = {str(k): float(value) for k, value in (metadata.get("measures") or {}).items()}
-    if layout.family != "gaussian" and (lacking := _OF_ROWS - measures.keys()):
-        raise KeyError(min(lacking))
+    for keys in _TOGETHER:
+        if keys & measures.keys() and (lacking := keys - measures.keys()):
+            raise KeyError(min(lacking))
     return measures or None
