@@ -1,6 +1,7 @@
 """Models that earlier releases stored. Never write the files in data/ again.
 
 version2.npz is `auto` with curves on `stores()`, whose sales have 3·sin(price) added.
+version2_poisson.npz is `em` with a formula, an offset and membership on `simulate("poisson")`.
 release_0_1_0.pickle is `individual` on `stores()`.
 """
 
@@ -75,3 +76,15 @@ def test_a_broken_curve_is_refused(tmp_path, field):
         np.savez(tmp_path / "m.npz", **{**file, "metadata": text})
     with pytest.raises(ValueError, match="the curve of 'price' is not a spline"):
         cj.load(tmp_path / "m.npz")
+
+
+def test_version_2_predicts_counts_and_places_a_new_group():
+    model = cj.load(DATA / "version2_poisson.npz")
+    rows = {"g": [3, 99], "x": [4.0, -2.0], "o": [0.0, 1.0], "z": [None, 6.0]}
+    expected = [
+        [0.5722942741261033, 0.47684736875392136, 0.6868460592941592],
+        [6.576067106564332, 2.5542432734873155, 14.576514713421348],
+    ]
+    with pytest.warns(cj.TableWarning, match="Used the membership columns for 1 group"):
+        assert_allclose(model.predict(rows, interval=0.9), expected, rtol=1e-12)
+    assert_allclose(model.log_likelihood, -361.57370052390377)
