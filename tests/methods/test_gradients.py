@@ -21,6 +21,7 @@ from support.compare import (
 from support.methods import SLOW, SLOWEST, each_case, each_method
 
 import crucjax as cj
+from crucjax.jaxutil.platforms import for_cpu
 
 # Finite differences divide a fit's error by their step, so those fits converge further.
 TIGHT = 1e-13
@@ -125,7 +126,7 @@ def test_value_and_grad_without_x64_match_float64(method, case):
     jax.tree.map(functools.partial(assert_close, tol=1e-2), gradient, expected)
 
 
-@each_method(lambda method: method.second_order, exhaustive=["curds_whey", "em"])
+@each_method(lambda method: method.second_order, exhaustive=["curds_whey", "svt", "em"])
 def test_second_derivatives_match_finite_differences_of_the_gradient(method):
     def gradient(point, tol):
         return method.grad(point, method.controls(tol=tol))[0]
@@ -136,6 +137,19 @@ def test_second_derivatives_match_finite_differences_of_the_gradient(method):
             expected = finite_difference(lambda p: gradient(p, TIGHT), point, direction, 1e-6)
             for found, wanted in zip(curvature(point, direction)[0], expected[0], strict=True):
                 np.testing.assert_allclose(found, wanted, rtol=1e-3, atol=1e-5, err_msg=name)
+
+
+@each_method(lambda method: method.name == "mixed", exhaustive=["mixed"])
+def test_second_derivatives_of_mixed_are_right_or_with_singular_groups_nan(method):
+    def gradient(point, tol):
+        return method.grad(point, method.controls(tol=tol))[0][0].x
+
+    curvature = jax.jit(lambda *pair: jax.jvp(lambda p: gradient(p, 1e-9), pair[:1], pair[1:])[1])
+    point, singular = method.point(cases.weighted()), method.point(cases.ragged())
+    for _, direction in directions(point):
+        expected = finite_difference(lambda p: gradient(p, TIGHT), point, direction, 1e-6)
+        assert_close(curvature(point, direction), expected, 1e-3)
+    assert np.isnan(curvature(singular, next(directions(singular))[1])).any()
 
 
 @each_method(lambda method: method.iterative and method.name != "kmeans", exhaustive=["auto"])
@@ -149,7 +163,7 @@ def test_a_fit_that_did_not_converge_has_a_nan_gradient(method):
 def test_program_holds_no_huge_array_and_no_batched_lapack_call(method):
     """Traced, never run. M×M, (Md)² or a copy for each step would all pass the bound.
 
-    A LAPACK call on several matrices at once is what can make a program hang.
+    On a CPU, a LAPACK call on several matrices at once is what can make a program hang.
     """
     lanes, groups, rows, features = 2, 1_000_000, 3, 40
     controls = method.controls(max_steps=10**9)
@@ -162,7 +176,7 @@ def test_program_holds_no_huge_array_and_no_batched_lapack_call(method):
 
     data = Rows(abstract(groups, rows, features), abstract(groups, rows), abstract(groups, rows))
     point = data, {name: abstract() for name in method.settings}
-    program = jax.make_jaxpr(jax.vmap(jax.grad(loss)))(point).jaxpr
+    program = jax.make_jaxpr(for_cpu(jax.vmap(jax.grad(loss))))(point).jaxpr
     assert largest_array(program) <= 20 * lanes * groups * features**2
 
     lapack = {"cholesky", "eigh", "qr", "geqrf", "svd", "lu", "triangular_solve"}
