@@ -1,6 +1,5 @@
 """A fitted table: its predictions, its results in the user's units, and its update."""
 
-import dataclasses
 import io
 import os
 from collections.abc import Sequence
@@ -196,7 +195,7 @@ class Model:
         """
         rows = summary.odds_rows(self._fitted)
         kinds = zip(summary.ODDS, (int, str, float, float), strict=True)
-        columns = [
+        columns: list[tuple[str, Any]] = [
             (name, np.array([r[j] for r in rows], kind)) for j, (name, kind) in enumerate(kinds)
         ]
         return make_frame(columns, pandas)
@@ -292,7 +291,7 @@ def refit(sums: Sums, settings: Settings, curve: Floats | None) -> Model:
         warn(estimates.problem, FitWarning)
     for remark in (more := on_dispersion(sums, estimates.measures or {})):
         warn(remark)
-    sums, said = dataclasses.replace(sums, kept=None), (*said, *more)
+    sums, said = sums.without_rows(), (*said, *more)
     return Model(Fitted(sums, settings, table.scaling, estimates, said))
 
 

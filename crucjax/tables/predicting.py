@@ -90,10 +90,11 @@ def sample(fitted: Fitted, source: Any, options: ReadOptions, *, same: bool = Fa
     """A table's complete rows with their residuals, or if they are many, a random few of them.
 
     If it is the `same` table that was fitted, its groups are the model's even if they have no ids.
-    If each row is a group, a row is known if it has the number and the target of a fitted one.
+    If each row is a group, a row is known if it has the number and the target of a fitted one. A
+    binomial or Poisson model has no targets, and knows only a checksum of them all.
     """
     layout, groups, rng = fitted.sums.layout, fitted.sums.groups, np.random.default_rng(0)
-    known, n_terms, n_rows = pl.Enum(groups), len(layout.terms), 0
+    known, n_terms, n_rows, checksum = pl.Enum(groups), len(layout.terms), 0, 0.0
     # Each row's lot, group, target, offset, trials, terms, features and traits.
     ends = np.cumsum([5, n_terms, len(layout.features), len(layout.trait_labels)])
     kept = np.empty((0, ends[-1]))
@@ -107,9 +108,10 @@ def sample(fitted: Fitted, source: Any, options: ReadOptions, *, same: bool = Fa
             offset = np.zeros(len(rows.ids)) if rows.offset is None else rows.offset
             trials = np.ones(len(rows.ids)) if rows.trials is None else rows.trials
             index = codes(rows.ids, known)
-            if layout.by_row:
-                summed = rows.target - offset * (layout.family == "gaussian")
+            if layout.by_row and layout.family == "gaussian":
+                summed = rows.target - offset
                 index = np.where(np.isclose(fitted.sums.origins[index, -1], summed), index, -1)
+            checksum += float((rows.target * (index + 1))[rows.used].sum())
             first = rng.random(len(rows.ids)), index, rows.target, offset, trials
             sides = rows.cells.numbers, rows.cells.codes
             cells = (sides[column.is_category][column.name] for column in layout.features)
@@ -121,8 +123,10 @@ def sample(fitted: Fitted, source: Any, options: ReadOptions, *, same: bool = Fa
         warn(notice)
     if not n_rows:
         raise ValueError(f"{table.name} has no complete row that the model can predict.")
-    first, values, columns, traits = np.split(kept, ends[:-1], 1)
-    index, (target, offset, trials) = first[:, 1].astype(np.int64), first[:, 2:].T
+    heads, values, columns, traits = np.split(kept, ends[:-1], 1)
+    index, (target, offset, trials) = heads[:, 1].astype(np.int64), heads[:, 2:].T
+    if layout.by_row and not np.isclose(checksum, fitted.measures.get("checksum", checksum)):
+        index[:] = -1
     predicted = _evaluate(fitted, expand(layout, values), index, None, offset, traits)[:, 0]
     residuals, pearson = target / trials - predicted, None
     if layout.family != "gaussian":
@@ -139,7 +143,7 @@ def _evaluate(
     x = scaling.features(z, index)
     values = np.einsum("ni,ni->n", x, found.coef[index])
     placed, shares = _shares(fitted, index, traits)
-    widening = 0.0
+    widening: Any = 0.0
     if found.cluster_coef is not None:
         # What the rows' own shares change, beside the overall ones that the population's row has.
         heights = x[placed, : found.cluster_coef.shape[1]] @ found.cluster_coef.T
@@ -148,7 +152,7 @@ def _evaluate(
         noise = 0 if found.cluster_noise_var is None else found.cluster_noise_var
         values[placed] += own - usual
         widening = ((shares - overall) * (heights**2 + noise)).sum(1) - own**2 + usual**2
-    ends = values[:, None]
+    ends: Floats = values[:, None]
     if level is not None:
         variance = fitted.variance(x, index) + fitted.need("noise_var", "intervals")[index]
         variance[placed] = (variance[placed] + widening).clip(0)

@@ -63,6 +63,16 @@ def test_collective_is_the_generalized_linear_model_in_the_users_units(family):
         model.update(table_of(data))
 
 
+@slow
+def test_a_model_of_counts_holds_no_row_even_of_a_group_of_one(tmp_path):
+    table = table_of(simulate("poisson"))
+    table["g"][-1], table["x"][-1], table["y"][-1] = M, 12.34567, 77
+    fit("poisson", "collective", table).save(tmp_path / "m.npz")
+    with np.load(tmp_path / "m.npz") as file:
+        saved = np.concatenate([file[name].ravel() for name in file if name != "metadata"])
+    assert not np.isclose(saved[:, None], [[12.34567, 77]]).any()
+
+
 def test_counts_that_vary_too_much_get_a_notice_and_others_none():
     table, rng = table_of(simulate("poisson")), np.random.default_rng(4)
     with warnings.catch_warnings(action="error"):

@@ -96,6 +96,18 @@ class Sums:
             return np.ones(len(self.groups))
         return self.rows / self.products[:, :, 0, 0].sum(0)
 
+    def without_rows(self) -> "Sums":
+        """What a model keeps. If the rows were needed, the sums do no more than count them."""
+        if self.kept is None:
+            return self
+        products = np.zeros_like(self.products)
+        products[..., 0, 0] = self.products[..., 0, 0]
+        traits = None if self.traits is None else np.zeros_like(self.traits)
+        origins = np.zeros_like(self.origins)
+        return dataclasses.replace(
+            self, origins=origins, products=products, traits=traits, kept=None
+        )
+
     def settled(self) -> "Sums":
         """The sums in one fold, about the groups' means. This one must not be used again.
 

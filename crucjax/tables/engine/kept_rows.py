@@ -64,6 +64,7 @@ def measure(table: Standard, arrays: dict[str, Any], common: tuple[int, ...]) ->
         "one_line_deviance": links.deviance(family, kept.target, trials, one_line)
         @ kept.weights
         / count,
+        "checksum": kept.target @ (kept.index + 1),
         "one_line_parameters": rank,
         "own_parameters": np.round((1 - unknown).sum()) + held.sum(),
     }

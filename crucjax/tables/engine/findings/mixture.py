@@ -42,7 +42,7 @@ class Mixture:
 
     def derivatives(self, products: Floats, noise_vars: Floats) -> tuple[Floats, Floats]:
         """Each group's information about its center, and its score at each, (M, K, d)."""
-        sums = products[:, :-1] / noise_vars[:, None, None]
+        sums: Any = products[:, :-1] / noise_vars[:, None, None]
         if self.covariance.any():
             # In this form nothing cancels, however large Σ is beside the noise.
             widened = np.eye(len(self.covariance)) + sums[..., :-1] @ self.covariance

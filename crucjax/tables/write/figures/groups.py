@@ -87,8 +87,8 @@ def _panel(axes: Axes, model: Fitted, table: Standard, term: int) -> None:
     labels, names = canvas.cluster_labels(model)
     for k, name in names.items():
         mine, style = labels[chosen] == k, canvas.cluster_style(k)
-        bounds = ((estimates + sign * half)[mine].clip(low, high) for sign in (-1, 1))
-        axes.hlines(heights[mine], *bounds, colors=style["color"], linewidth=1, alpha=0.6)
+        left, right = ((estimates + sign * half)[mine].clip(low, high) for sign in (-1, 1))
+        axes.hlines(heights[mine], left, right, colors=style["color"], linewidth=1, alpha=0.6)
         name = name if len(names) > 1 else "estimate"
         axes.plot(estimates[mine], heights[mine], linestyle="", ms=3.5, label=name, **style)
     if len(table.rows) <= _MOST_NAMES:
