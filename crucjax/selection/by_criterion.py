@@ -34,7 +34,7 @@ MOST_CLUSTERS = 8
 # Up to this many varying coefficients, Σ is full. Beyond, BIC would charge too much for it.
 _FULL_COVARIANCE = 3
 _STARTS, _PATIENCE, _ROUGH_TOL, _ROUGH_STEPS = 3, 2, 1e-3, 60
-# A size whose BIC is this far behind the best is not fitted in full.
+# A size whose BIC is this far behind the best is not fitted in full, and gets no weight.
 _HOPELESS = 14
 
 
@@ -44,6 +44,8 @@ class Averaged:
 
     models: tuple[Model, ...]
     bic: Float[Array, " 4"]  # infinite for one that does not count
+    log_likelihood: Float[Array, ""]  # this and the next are the heaviest one's
+    n_parameters: Int[Array, ""]
 
     @property
     def weights(self) -> Float[Array, " 4"]:
@@ -197,7 +199,10 @@ def _sizes(ladders: tuple[_Ladder, ...]) -> tuple[Array, ...]:
 def _average(results: tuple[Result, ...], sizes: tuple[Array, ...]) -> tuple[Averaged, Result]:
     bic = jnp.stack([result.criteria["bic"] for result in results])
     counts = jnp.stack([True, sizes[0] > 1, True, sizes[1] > 1])
-    averaged = Averaged(tuple(result.model for result in results), jnp.where(counts, bic, jnp.inf))
+    bic = jnp.where(counts & ~(bic > bic.min() + _HOPELESS), bic, jnp.inf)
+    scores = [(result.log_likelihood, result.criteria["n_parameters"]) for result in results]
+    best = (jnp.stack(each)[bic.argmin()] for each in zip(*scores, strict=True))
+    averaged = Averaged(tuple(result.model for result in results), bic, *best)
     alike = [dataclasses.replace(result, model=results[0].model) for result in results]
     heaviest = _heaviest(averaged, alike)
     shares = _heaviest(averaged, [result.model.proportions for result in results])

@@ -90,7 +90,8 @@ def term_names(model: Fitted) -> list[str]:
     layout = model.sums.layout
     slopes = (f"coefficient of {literal(term)}" for term in layout.labels[1:])
     where = "with the varying terms at 0" if layout.uncentered.any() else "at the features' means"
-    return [f"{literal(layout.target)} {where}", *slopes]
+    scale = {"binomial": "log-odds of ", "poisson": "log of "}.get(layout.family, "")
+    return [f"{scale}{literal(layout.target)} {where}", *slopes]
 
 
 def as_dates(axes: Axes, days: Floats) -> Any:

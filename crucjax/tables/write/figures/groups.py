@@ -87,8 +87,8 @@ def _panel(axes: Axes, model: Fitted, table: Standard, term: int) -> None:
     labels, names = canvas.cluster_labels(model)
     for k, name in names.items():
         mine, style = labels[chosen] == k, canvas.cluster_style(k)
-        bounds = ((estimates + sign * half)[mine].clip(low, high) for sign in (-1, 1))
-        axes.hlines(heights[mine], *bounds, colors=style["color"], linewidth=1, alpha=0.6)
+        left, right = ((estimates + sign * half)[mine].clip(low, high) for sign in (-1, 1))
+        axes.hlines(heights[mine], left, right, colors=style["color"], linewidth=1, alpha=0.6)
         name = name if len(names) > 1 else "estimate"
         axes.plot(estimates[mine], heights[mine], linestyle="", ms=3.5, label=name, **style)
     if len(table.rows) <= _MOST_NAMES:
@@ -100,6 +100,8 @@ def _panel(axes: Axes, model: Fitted, table: Standard, term: int) -> None:
 def _unpooled(model: Fitted, table: Standard, chosen: Any, term: int) -> Floats:
     """These groups' own standardized coefficient, or NaN where their rows do not settle it."""
     coef, parts = model.estimates.coef[:, : table.width - 1], []
+    if model.estimates.alone is not None:
+        return model.estimates.alone[chosen, term]
     if term == 0 and table.own:
         return coef[chosen, 0]
     for _, products, _ in table.only(np.isin(np.arange(len(table.wild)), chosen)).blocks():
