@@ -116,3 +116,12 @@ def joint_least_squares(stats: Stats, common: Columns) -> Joint:
     shared = least_squares(total(parts.rest))
     inverse = parts.complete_covariance(shared.inverse, jnp.ones_like(stats.count))
     return Joint(parts.complete(shared.coef), inverse, worst(parts.status, shared.status))
+
+
+def joint_null(stats: Stats, common: Columns) -> Float[Array, "B d d"]:
+    """For each solution of `joint_least_squares`, a matrix that spans what the rows leave open."""
+    held = column_mask(common, stats.n_features)
+    parts = partial_out(stats, ~held)
+    shared = least_squares(total(parts.rest)).null * np.outer(held, held)[None]
+    own = parts.first.null * np.outer(~held, ~held)[None]
+    return own + matmul(matmul(parts.lift, shared), parts.lift.mT)

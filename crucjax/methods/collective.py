@@ -45,7 +45,7 @@ def _collective(stats: Data, ridge: Array) -> CollectiveFit:
     one = (
         least_squares(total(stats), ridge)
         if isinstance(stats, Stats)
-        else fit_alone(stats, ridge, True)
+        else fit_alone(stats, ridge, True, ())
     )
     coef = jnp.broadcast_to(one.coef, (stats.n_groups, stats.n_features))
     return CollectiveFit(coef, one.status, ridge, family=family_of(stats))
@@ -54,7 +54,7 @@ def _collective(stats: Data, ridge: Array) -> CollectiveFit:
 @program("n_groups")
 def _uncertainty(stats: Data, ridge: Array, n_groups: int) -> Uncertainty:
     if isinstance(stats, Observations):
-        one = fit_alone(stats, ridge, True)
+        one = fit_alone(stats, ridge, True, ())
     else:
         one = classical_uncertainty(total(stats), total(stats), ridge)
     return jax.tree.map(lambda leaf: leaf.repeat(n_groups, 0) if leaf.ndim else leaf, one)

@@ -31,7 +31,7 @@ class IndividualFit(LinkedFit):
         if isinstance(stats, Stats) and isinstance(groups, Stats):
             return classical_uncertainty(stats, groups, self.ridge)
         assert isinstance(groups, Observations)
-        return fit_alone(groups, self.ridge, False)
+        return fit_alone(groups, self.ridge, False, ())
 
 
 def individual(stats: Data, *, ridge: ArrayLike = 0.0) -> IndividualFit:
@@ -47,7 +47,7 @@ def individual(stats: Data, *, ridge: ArrayLike = 0.0) -> IndividualFit:
 @program()
 def _individual(stats: Data, ridge: Array) -> IndividualFit:
     if isinstance(stats, Observations):
-        own = fit_alone(stats, ridge, False)
+        own = fit_alone(stats, ridge, False, ())
         return IndividualFit(own.coef, own.status, ridge, family=stats.family)
     solution = least_squares(stats, ridge)
     return IndividualFit(solution.coef, solution.status, ridge)

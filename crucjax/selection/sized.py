@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from crucjax.core.fit import Fit
-from crucjax.core.observations import Data
+from crucjax.core.intervals import Uncertainty
+from crucjax.core.observations import Data, Observations
 from crucjax.core.stats import Stats
 from crucjax.linalg.lstsq import least_squares, residual_sse
+from crucjax.methods.general.alone import fit_alone
 from crucjax.methods.general.expansion import as_sums
 from crucjax.methods.mixed.covariance import Covariance
 from crucjax.methods.mixed.mixed import planned_mixed
@@ -55,6 +57,11 @@ def with_clusters(
 def working_sums(rows: Data) -> Stats:
     """The sums that the neighbor methods and `svt` fit. One expansion serves all their sizes."""
     return as_sums(rows)[0]
+
+
+def alone_but_for(common: tuple[int, ...], rows: Observations) -> Uncertainty:
+    """`individual` on rows, with the `common` coefficients equal in all groups."""
+    return fit_alone(rows, jnp.zeros((), rows.dtype), False, common)
 
 
 def with_neighbors(method: str, stats: Stats, most: int, count: Array) -> Fit:

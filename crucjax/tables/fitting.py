@@ -18,7 +18,15 @@ from crucjax.tables.design.roles import choose_layout
 from crucjax.tables.design.sums import N_FOLDS, Sums, describe_missing, gather
 from crucjax.tables.messages import UsageError, listing, option, plural, progress, quote, warn
 from crucjax.tables.model import Model, refit
-from crucjax.tables.options import METHODS, Modeling, ReadOptions, Settings, check_relative, names
+from crucjax.tables.options import (
+    METHODS,
+    Modeling,
+    ReadOptions,
+    Settings,
+    check_relative,
+    names,
+    one_name,
+)
 from crucjax.tables.read import limits
 from crucjax.tables.read.open import open_table
 from crucjax.tables.read.table import fold_name
@@ -215,7 +223,7 @@ def read_sums(
     the sums. With `time`, the rows are dealt into folds by that column, and not at random.
     """
     features = None if features is None else names(features)
-    weights = None if weights is None else str(weights)
+    target, weights = one_name("target", target), one_name("weights", weights)
     check_relative(relative_weights, weights)
     statement = None if asked.formula is None else Statement.of(asked.formula)
     named = (*possible_columns(group), target, weights, time, *(features or ()))
@@ -223,9 +231,11 @@ def read_sums(
     named += tuple(name for name in statement.names if name != "pi") if statement else ()
     wanted = list(dict.fromkeys(str(name) for name in named if name is not None))
     with open_table(source, wanted, options) as table:
+        if isinstance(group, str) and "~" in group and not table.has(group):
+            raise UsageError(f"{quote(group)} is no column. Give it as {option('formula')}.")
         if group is None and not (statement and statement.group):
             group = table.default_roles[0]
-        target = statement or (table.default_roles[1] if target is None else str(target))
+        target = statement or (table.default_roles[1] if target is None else target)
         if target is None or (group is None and not statement):
             raise UsageError(
                 f"Name a column with {option('group' if group is None else 'target')}. "

@@ -95,6 +95,15 @@ def names(given: Any) -> tuple[str, ...]:
     return tuple(map(str, given)) if _is_list(given) else (str(given),)
 
 
+def one_name(role: str, given: Any) -> str | None:
+    """The name of the one column that has this role, if any. In pandas it may be a tuple."""
+    if _is_list(given) and not isinstance(given, tuple):
+        raise ValueError(
+            f"{role} must be the name of one column of the table, not a {type(given).__name__}."
+        )
+    return None if given is None else str(given)
+
+
 def _is_list(given: Any) -> bool:
     return isinstance(given, Iterable) and not isinstance(given, str)
 
@@ -184,10 +193,9 @@ class Modeling:
     def __post_init__(self) -> None:
         _check_choice("family", self.family, FAMILIES)
         for field in ("trials", "offset"):
-            if (name := getattr(self, field)) is not None:
-                if _is_list(name) or name == "":
-                    raise ValueError(f"{field} must be the name of one column.")
-                object.__setattr__(self, field, str(name))
+            object.__setattr__(self, field, one_name(field, getattr(self, field)))
+            if getattr(self, field) == "":
+                raise ValueError(f"{field} must be the name of one column.")
         given = () if self.membership is None else names(self.membership)
         object.__setattr__(self, "membership", given)
         if self.trials is not None and self.family != "binomial":

@@ -37,7 +37,7 @@ def predictions(
     known = pl.Enum(groups)
     new_groups: set[str] = set()
     new_levels: dict[str, set[str]] = defaultdict(set)
-    n_blank, n_unplaced, beyond = 0, 0, Beyond(layout)
+    n_blank, n_new, n_unplaced, beyond = 0, 0, 0, Beyond(layout)
     with open_table(source, [*layout.kinds(outcomes=False)], options) as table:
         for rows in encode(survey_again(table, layout, groups, False, options), layout, False):
             # The index of an unknown group, −1, is that of the population's row.
@@ -52,6 +52,7 @@ def predictions(
             n_blank += int(incomplete.sum())
             beyond.add(rows.values[~incomplete])
             written = [] if layout.by_row else rows.written
+            n_new += int((index < 0).sum())
             n_unplaced += int((np.isnan(rows.traits).any(1) & (index < 0)).sum())
             values = _evaluate(fitted, z, index, level, offset, rows.traits)
             yield written, np.where(incomplete[:, None], np.nan, values)
@@ -68,7 +69,8 @@ def predictions(
             "category."
         )
     if new_groups:
-        whose = "the membership columns" if layout.membership else "the population's coefficients"
+        placed = layout.membership and n_unplaced < n_new
+        whose = "the membership columns" if placed else "the population's coefficients"
         warn(
             f"Used {whose} for {plural(len(new_groups), 'group')} that "
             f"the model has not seen: {listing(in_order(new_groups))}.{hint(new_groups, groups)}"

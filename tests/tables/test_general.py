@@ -181,3 +181,35 @@ def test_the_command_fits_the_default_model_and_tests_its_clusters(tmp_path, cap
     found = json.loads(capsys.readouterr().out)
     assert found["probability_of_clusters"] > 0.9 and found["likelihood_ratio"]["p_value"] == 0.05
     assert "2 clusters whose members are identical fit clearly better than 1" in found["verdict"]
+
+
+@slow
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_groups_alone_but_for_a_common_slope_are_the_model_with_group_dummies(family):
+    data = simulate(family)
+
+    def likelihood(p):
+        return sum(data.log_density(np.array([p[m], p[-1]]))[m] for m in range(M))
+
+    best, found = maximize(likelihood, np.zeros(M + 1))
+    model = fit(family, "individual", common=["x"])
+    assert_allclose(model.log_likelihood, best, atol=1e-5)
+    expected = np.column_stack([found[:-1], np.full(M, found[-1] / 10)])
+    assert_allclose(numbers(model.coefficients()), expected, atol=1e-3)
+
+    # A new group's interval holds the lines of most of the others.
+    rows = {"g": np.arange(M + 1), "x": np.zeros(M + 1), "o": np.zeros(M + 1), "n": np.ones(M + 1)}
+    bounds = model.predict(rows, interval=0.9)
+    assert ((bounds[-1, 1] < bounds[:-1, 0]) & (bounds[:-1, 0] < bounds[-1, 2])).mean() > 0.8
+
+
+@slow
+def test_own_intercepts_leave_a_likelihood_of_the_tables_rows():
+    table = table_of(simulate("gaussian"))
+    model = fit("gaussian", "em", size=2, noise="cluster", group_intercepts=True)
+    clusters = model.to_dict()["clusters"]
+    x, y = (table[n].reshape(M, N) - table[n].reshape(M, N).mean(1, keepdims=True) for n in "xy")
+    each = zip(numbers(model.centers())[:, 1], clusters["noise"], clusters["shares"], strict=True)
+    densities = [stats.norm.logpdf(y, h * x, s).sum(1) + np.log(p) for h, s, p in each]
+    assert_allclose(model.log_likelihood, special.logsumexp(densities, 0).sum(), atol=1e-3)
+    assert model.to_dict()["n_parameters"] == M + 5

@@ -6,6 +6,7 @@ from itertools import compress
 
 import numpy as np
 
+from crucjax.tables.design.columns import Floats
 from crucjax.tables.design.products import moments
 from crucjax.tables.design.standard import Standard
 from crucjax.tables.design.sums import Sums
@@ -21,12 +22,14 @@ _SPARE_ROWS = 4
 _TIME_LIKE = 100
 # Pearson's χ² for each degree of freedom, from which it is worth a remark.
 _DISPERSED = 1.5
+# Log-likelihoods that are this close may differ by chance.
+_CHANCE = 10
 
 
 def remarks(table: Standard, sums: Sums, group_intercepts: bool) -> tuple[str, ...]:
     """A sentence or two for each departure from the usual, and for each term that is lost."""
     layout, groups = table.layout, sums.groups
-    said = [*_on_weights(sums), *_on_copies(table, sums)]
+    said = [*_on_weights(sums), *_on_offset(sums), *_on_copies(table, sums)]
     names, size = [name for name, _ in layout.free_terms], len(layout.labels)
     if table.wild.any():
         said.append(
@@ -93,6 +96,28 @@ def _on_weights(sums: Sums) -> list[str]:
     return [
         f"Weights count as repetitions, so these {n_rows:,} rows count as {effect}. If the weights "
         f"are only relative, as those of a survey are, set {option('relative_weights')}."
+    ]
+
+
+def _on_offset(sums: Sums) -> list[str]:
+    """A remark if counts follow their offset itself far better than its exponential."""
+    kept = sums.kept
+    if sums.layout.family != "poisson" or kept is None or kept.offset is None:
+        return []
+    if kept.offset.min() <= 0 or not (seen := kept.target > 0).any():
+        return []
+    counts = (kept.weights * kept.target)[seen]
+
+    def misfit(offset: Floats) -> float:
+        """Half the deviance of one rate for all rows."""
+        log_rate = np.log(counts.sum()) - np.logaddexp.reduce(offset + np.log(kept.weights))
+        return float(counts @ (np.log(kept.target[seen]) - offset[seen] - log_rate))
+
+    if not 2 * misfit(np.log(kept.offset)) + _CHANCE < misfit(kept.offset):
+        return []
+    return [
+        f"The offset {quote(sums.layout.offset)} looks like an exposure, such as a time. "
+        "An offset is added to the log of the count, so it should be the exposure's logarithm."
     ]
 
 

@@ -28,7 +28,10 @@ def two_labels(survey: Survey, column: Column) -> tuple[str, ...]:
         raise _third_label(survey, column, changes)
     order = in_order(label.casefold() for label in found)
     no, yes = sorted(found, key=lambda label: (order.index(label.casefold()), label))
-    table.note(f"In the target {quote(name)}, {quote(yes)} counts as 1 and {quote(no)} as 0.")
+    table.note(
+        f"In the target {quote(name)}, {quote(yes)} counts as 1 and {quote(no)} as 0. For the "
+        f"reverse, begin a formula with `{name}` == {quote(no)} ~."
+    )
     return no, yes
 
 
@@ -70,7 +73,8 @@ def check(
         where = f"in the target {quote(layout.target)}"
         if layout.family == "binomial" and trials is None:
             problem = (
-                f"{where} is neither 0 nor 1. For a count of successes, set {option('trials')}. "
+                f"{where} is neither 0 nor 1. For a count of successes, set {option('trials')}, "
+                "or write cbind(successes, failures) in a formula. "
                 f"For two codes, list the target in {option('categorical')}."
             )
             faults.append(((target != 0) & (target != 1), target, problem))

@@ -34,13 +34,24 @@ _PROBLEMS = {
         f"changed their coefficients. Leave one of them out of {option('features')}."
     ),
     cj.Status.NOT_FINITE: "The fit is not finite. Try another method, or fewer features.",
-    cj.Status.UNBOUNDED: (
-        "The likelihood has no maximum, so a guard set some values: the targets of a group or a "
-        "cluster are all alike or perfectly separated, the membership columns separate the "
-        "clusters, or a cluster's variance would collapse. Predictions are finite, but the extreme "
-        "estimates and their errors mean little. Pool more, or use fewer clusters or columns."
-    ),
 }
+
+
+def _problem(status: cj.Status, table: Standard, settings: Settings) -> str | None:
+    if status != cj.Status.UNBOUNDED:
+        return _PROBLEMS.get(status)
+    linked = table.layout.family != "gaussian"
+    causes = {
+        "the targets of a group or a cluster are all alike or perfectly separated": linked,
+        "the membership columns separate the clusters": table.traits is not None,
+        "a cluster's variance would collapse": settings.noise == "cluster",
+    }
+    return (
+        "The likelihood has no maximum, so a guard set some values: "
+        f"{', or '.join(cause for cause, possible in causes.items() if possible)}. Predictions are "
+        "finite, but the extreme estimates and their errors mean little. Pool more, or use fewer "
+        "clusters or columns."
+    )
 
 
 def estimate(table: Standard, settings: Settings, curve: Floats | None) -> Estimates:
@@ -72,7 +83,7 @@ def estimate(table: Standard, settings: Settings, curve: Floats | None) -> Estim
             found = test_clusters(task, left, settings, _finite(arrays))
             arrays["measures"] = arrays.get("measures", {}) | found
     _finish(_finite(arrays), table)
-    return Estimates(problem=_PROBLEMS.get(arrays.pop("status")), curve=curve, **arrays)
+    return Estimates(problem=_problem(arrays.pop("status"), table, settings), curve=curve, **arrays)
 
 
 def _finite(arrays: Arrays) -> Arrays:

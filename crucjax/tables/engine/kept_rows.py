@@ -35,6 +35,41 @@ def _observe(table: Standard, x: Floats, offset: Any, weights: Floats, n_empty: 
     return cj.observe(x, kept.target, kept.index, **given)
 
 
+def _apart_from(table: Standard, coef: Floats, held: Any) -> cj.Observations:
+    """The rows, with the `held` columns moved into the offset at these coefficients."""
+    kept = table.kept
+    assert kept is not None
+    x, offset = table.scaling.features(kept.z, kept.index), kept.offset
+    offset = x @ (coef * held) + (0 if offset is None else offset)
+    return _observe(table, x * ~held, offset, kept.weights, 0)
+
+
+def _is_telling(alone: cj.Uncertainty) -> Any:
+    """Which of the groups' own coefficients their rows pin down."""
+    variances, unknown = (
+        np.diagonal(a, 0, 1, 2) for a in map(np.asarray, (alone.covariance, alone.unidentified))
+    )
+    return (variances < _VAGUE) & (unknown < 1e-9)
+
+
+def for_a_new_group(
+    table: Standard, fit: cj.Uncertainty, common: tuple[int, ...]
+) -> dict[str, Any]:
+    """Beside groups that are fitted alone, it gets the fit on all rows, as unsure as they vary."""
+    coef, held = np.asarray(fit.coef), np.isin(np.arange(fit.coef.shape[1]), common)
+    whole = unpooled(_apart_from(table, coef[0], held), "collective")
+    center = np.where(held, coef[0], np.asarray(whole.coef)[0])
+    unknown = np.asarray(whole.unidentified)[0] * np.outer(~held, ~held)
+    free = ~held & (unknown.diagonal() < 1e-9)
+    telling = _is_telling(fit) & free
+    apart = np.where(telling, coef - center, 0) / np.sqrt(telling.sum(0).clip(1))
+    covariance = np.asarray(whole.covariance)[0] + apart.T @ apart
+    covariance += np.asarray(fit.covariance)[0] * np.outer(held, held)
+    unknown += np.diag(free & (telling.sum(0) < 2))
+    parts = {"coef": center, "covariance": covariance, "unidentified": unknown}
+    return {n: a[None] for n, a in parts.items()} | {"noise_var": np.zeros(1), "status": fit.status}
+
+
 def measure(table: Standard, arrays: dict[str, Any], common: tuple[int, ...]) -> dict[str, Any]:
     """What a summary and the figures need of the rows, which the model will not keep."""
     kept = table.kept
@@ -47,11 +82,8 @@ def measure(table: Standard, arrays: dict[str, Any], common: tuple[int, ...]) ->
     mean = links.mixed_mean(family, weights, parts, x, kept.index, offset)
 
     held = np.isin(np.arange(x.shape[1]), common)
-    rest = _observe(table, x * ~held, offset + x @ (arrays["coef"][-1] * held), kept.weights, 0)
-    alone, whole = unpooled(rest, "individual"), unpooled(observed(table), "collective")
-    variances, unknown = (
-        np.diagonal(a, 0, 1, 2) for a in map(np.asarray, (alone.covariance, alone.unidentified))
-    )
+    alone = unpooled(_apart_from(table, arrays["coef"][-1], held), "individual")
+    whole, unknown = unpooled(observed(table), "collective"), np.asarray(alone.unidentified)
     one_line = links.mean(family, x @ np.asarray(whole.coef)[0] + offset)
     rank = round(x.shape[1] - np.asarray(whole.unidentified)[0].trace())
 
@@ -61,15 +93,15 @@ def measure(table: Standard, arrays: dict[str, Any], common: tuple[int, ...]) ->
         "deviance": links.deviance(family, kept.target, trials, mean) @ kept.weights / count,
         "dispersion": residuals**2 @ kept.weights / max(count - rank, 1),
         "saturated": links.best_log_density(family, kept.target, trials) @ kept.weights,
-        "one_line_deviance": links.deviance(family, kept.target, trials, one_line)
-        @ kept.weights
-        / count,
         "checksum": kept.target @ (kept.index + 1),
         "one_line_parameters": rank,
-        "own_parameters": np.round((1 - unknown).sum()) + held.sum(),
+        "own_parameters": np.round((1 - unknown.diagonal(0, 1, 2)).sum()) + held.sum(),
     }
+    if int(whole.status) not in (cj.Status.NOT_CONVERGED, cj.Status.NOT_FINITE):
+        deviances = links.deviance(family, kept.target, trials, one_line)
+        measures["one_line_deviance"] = deviances @ kept.weights / count
     return {
-        "alone": np.where((variances < _VAGUE) & (unknown < 1e-9), alone.coef, np.nan),
+        "alone": np.where(_is_telling(alone), alone.coef, np.nan),
         "measures": arrays.get("measures", {}) | {k: float(v) for k, v in measures.items()},
     }
 

@@ -46,7 +46,7 @@ def fit_lines(task: Task, table: Standard, seed: int, size: float) -> Arrays:
     elif task.clustered:
         fit, known = _clustered_at_once(task, *given)
     elif isinstance(given[1], cj.Observations):
-        fit, known, unknown = _exactly(task, given[1])
+        fit, known, unknown = _exactly(task, table, given[1])
     else:
         fit, known, unknown = _unclustered(task, *given[:3])
     del given
@@ -82,7 +82,7 @@ def data_of(task: Task, table: Standard, folds: Any = None) -> Any:
     if table.kept is None:
         return padded_stats(task, table, task.clustered)
     rows = kept_rows.observed(table, task.clustered, folds)
-    exact = task.method == "collective" or (task.method == "individual" and not task.common)
+    exact = task.method in ("collective", "individual")
     return rows if exact or task.clustered else sized.working_sums(rows)
 
 
@@ -141,10 +141,14 @@ def _unclustered(task: Task, seed: Any, stats: cj.Stats, size: Any) -> tuple[Any
     return cj.Fit(fit.coef, fit.status), known, other
 
 
-def _exactly(task: Task, rows: cj.Observations) -> tuple[Any, Arrays, Arrays]:
+def _exactly(task: Task, table: Standard, rows: cj.Observations) -> tuple[Any, Arrays, Arrays]:
     """`_unclustered`, for `collective` and `individual` on rows."""
-    fit, whole = (kept_rows.unpooled(rows, method) for method in (task.method, "collective"))
-    return fit, _fields(fit), _fields(whole) | {"status": fit.status}
+    if task.method == "collective":
+        fit = kept_rows.unpooled(rows, "collective")
+        return fit, _fields(fit), _fields(fit)
+    common = task.common
+    fit = sized.alone_but_for(common, rows) if common else kept_rows.unpooled(rows, "individual")
+    return fit, _fields(fit), kept_rows.for_a_new_group(table, fit, common)
 
 
 def _in_blocks(task: Task, table: Standard) -> Arrays:

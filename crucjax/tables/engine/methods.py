@@ -84,6 +84,8 @@ class Task:
         stop: dict[str, Any] = {"tol": tol, "max_steps": self.max_steps}
         clustering: dict[str, Any] = {"common": self.common, **stop}
         mixture: dict[str, Any] = {"noise": self.noise, "membership": traits, **clustering}
+        if self.method == "individual" and self.common and isinstance(stats, cj.Observations):
+            return sized.alone_but_for(self.common, stats)
         calls: dict[str, Callable[[], cj.Fit]] = {
             "collective": lambda: cj.collective(stats),
             "individual": lambda: cj.individual(stats),

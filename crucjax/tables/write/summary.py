@@ -126,8 +126,11 @@ def _describe_population(model: Fitted, found: Findings) -> list[str | Listing]:
         columns, header, key = columns[:2], header[:3], []
     rows = list(zip(layout.labels, *columns, strict=True))
     against = {first for first, *rest in layout.products if first.is_category and not rest}
+    # Under a link a new group gets the mean of the clusters' predictions, not that of their lines.
+    mixes = layout.family != "gaussian" and found.clusters and len(found.clusters.shares) > 1
+    whose = "" if mixes or layout.membership else ", which a new group gets"
     return [
-        Listing("The population's coefficients, which a new group gets", header, rows),
+        Listing(f"The population's coefficients{whose}", header, rows),
         *key,
         *(
             [f"Coefficients are for the {links.SCALES[layout.family]}."]

@@ -11,6 +11,7 @@ from support.tables import features_of, sums_for
 import crucjax as cj
 from crucjax.tables.design.columns import add_levels, survey_again
 from crucjax.tables.design.holdout import by_groups
+from crucjax.tables.design.remarks import remarks
 from crucjax.tables.design.rows import encode
 from crucjax.tables.design.standard import standardize
 from crucjax.tables.design.sums import gather
@@ -200,3 +201,37 @@ def test_the_default_method_suits_the_options():
     assert suitable_methods(Modeling(membership="a"), None, "g") == ["mixed", "em"]
     assert suitable_methods(Modeling(formula="y ~ x"), "cluster", None) == ["em", "mixed"]
     assert suitable_methods(Modeling(formula="y ~ (x || g)"), None, None)[0] == "mixed"
+
+
+@pytest.mark.parametrize("logged", [True, False])
+def test_an_exposure_that_was_not_logged_gets_a_notice(logged):
+    rng = np.random.default_rng(0)
+    years = rng.uniform(2, 9, 200)
+    table = {"g": np.arange(200) % 5, "y": rng.poisson(years)}
+    table["o"] = np.log(years) if logged else years
+    sums = sums_for(table, "g", "y", family="poisson", offset="o").settled()
+    said = remarks(standardize(sums, False), sums, False)
+    assert sum("logarithm" in remark for remark in said) == (not logged)
+
+
+def test_the_notice_on_two_labels_gives_the_formula_that_turns_them():
+    table = {"g": [1, 1, 2], "is it": ["yes", "no", "yes"]}
+    (notice,) = sums_for(table, "g", "is it", family="binomial").notices
+    formula = notice.split("formula with ")[1].rstrip(".") + " 1"
+    assert_array_equal(
+        sums_for(table, "g", None, family="binomial", formula=formula).kept.target, [0, 1, 0]
+    )
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"group": "y ~ x"}, "Give it as --formula"),
+        ({"formula": "factor(y) ~ x"}, "a target is written bare"),
+        ({"group": "g", "target": "y", "weights": np.ones(6)}, "weights must be the name of one"),
+        ({"group": "g", "target": TABLE["y"]}, "target must be the name of one column"),
+    ],
+)
+def test_a_habit_from_r_or_scikit_learn_gets_a_hint(given, message):
+    with pytest.raises(ValueError, match=message):
+        cj.fit(TABLE, **given)

@@ -18,6 +18,12 @@ def outcome(statement: Statement, family: str, trials: str | None) -> tuple[Node
     """The target, and the trials if the formula gives them."""
     if not (left := statement.left.bare).names:
         raise refusal(left, "the target needs a column.")
+    if left.is_call(*calls.CATEGORIES):
+        raise refusal(
+            left,
+            f"a target is written bare. For two labels, set {option('family')} to binomial; if "
+            f"they are codes, also list the column in {option('categorical')}.",
+        )
     if not left.is_call("cbind"):
         return left, None
     if family != "binomial":

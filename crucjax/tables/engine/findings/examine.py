@@ -112,18 +112,25 @@ class _Study:
         value += count / 2 * (sums.log_weights / sums.rows.sum() - np.log(sums.weight_unit))
         return Likelihood(float(value), int(n_parameters), float(count))
 
-    def by_deviance(self, mean: str, n_parameters: str) -> Likelihood:
+    def by_deviance(self, mean: str, n_parameters: str) -> Likelihood | None:
         """That of a binomial or Poisson fit, from the names of two of the model's measures."""
         measures, count = self.model.measures, float(self.counts.sum())
+        if mean not in measures:
+            return None
         value = measures["saturated"] - count * measures[mean] / 2
         return Likelihood(value, int(measures[n_parameters]), count)
 
     def as_fitted(self) -> Likelihood | None:
-        """The method's own. With own intercepts, that is of other rows than the table's."""
+        """The method's own."""
         measures, count = self.model.measures, float(self.counts.sum())
-        if "log_likelihood" not in measures or self.table.own:
-            return None
         value, n_parameters = measures["log_likelihood"], int(measures["n_parameters"])
+        if self.table.own:  # the method saw a row less in each group: its mean, fitted exactly
+            if self.model.settings.noise == "group":
+                return None
+            shares, rows = self.model.need("membership", "clusters"), self.table.rows
+            if (noise_vars := self.model.estimates.cluster_noise_var) is None:
+                noise_vars = self.model.need("noise_var", "intervals")[rows, None]
+            value += np.log((shares[rows] / np.sqrt(2 * np.pi * noise_vars)).sum(1)).sum()
         if self.model.sums.layout.family == "gaussian":
             return self.likelihood(value, n_parameters - 1)
         return Likelihood(value, n_parameters, count)

@@ -163,6 +163,8 @@ def _panel(axes: Axes, along: _Along | _Through, sample: Sample) -> None:
     labels, names = canvas.cluster_labels(along.model)
     x, clusters = along.x, np.append(labels, -1)[sample.index]
     heights = along(x, sample.index) + sample.residuals
+    if (family := along.model.sums.layout.family) != "gaussian":
+        heights = heights.clip(0, 1 if family == "binomial" else None)
     column = along.column
     present = np.unique(sample.index)
     drawn = np.random.default_rng(0).permutation(present)[:_MOST_LINES]
