@@ -3,6 +3,7 @@
 import atexit
 import os
 import shutil
+import signal
 import tempfile
 
 import jax
@@ -25,6 +26,9 @@ if "XLA_FLAGS" not in os.environ:
 if "CRUCJAX_CACHE_DIR" not in os.environ:
     os.environ["CRUCJAX_CACHE_DIR"] = tempfile.mkdtemp(prefix="crucjax-tests-")
     atexit.register(shutil.rmtree, os.environ["CRUCJAX_CACHE_DIR"], ignore_errors=True)
+
+# A run in the background ignores Ctrl-C, and so would the processes that its tests start.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -14,9 +14,7 @@ pytestmark = [
     pytest.mark.exhaustive,
     pytest.mark.skipif(sys.platform != "linux", reason="needs signals and XDG_CACHE_HOME"),
 ]
-# A process that is started in the background would ignore Ctrl-C.
-LISTEN = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
-COMMAND = [sys.executable, "-c", f"{LISTEN}; from crucjax.cli import run; run()"]
+COMMAND = [sys.executable, "-c", "from crucjax.cli import run; run()"]
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import functools
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from crucjax.core.intervals import Uncertainty
 from crucjax.core.observations import Likelihood, Observations, first_expansion, pull_gram
@@ -69,7 +69,7 @@ def _holds(inverse: Float[Array, "B d d"], pulls: Float[Array, "B d d"]) -> Bool
     return (inverse * pulls).sum((1, 2)) > 0.1
 
 
-def _solve(sums: Stats, ridge: ArrayLike, common: Columns) -> Solution | Joint:
+def _solve(sums: Stats, ridge: Array | None, common: Columns) -> Solution | Joint:
     return joint_least_squares(sums, common) if common else least_squares(sums, ridge)
 
 
@@ -79,7 +79,7 @@ def _look(common: Columns, rows: Likelihood, count: Array, ridge: Array, point: 
     fit, slope = rows.total(each.value), rows.total(rows.x * each.mean[None]) - ridge * coef
     gram = rows.gram(each.variance)
     gram += ridge * identity_like(gram)
-    solution = _solve(Stats(gram, slope, count, count), 0.0, common)
+    solution = _solve(Stats(gram, slope, count, count), None, common)
     rounding = 8 * eps(fit.dtype) * (jnp.abs(fit) + rows.size)
     inflation = dot(diagonal(gram), diagonal(solution.inverse))
     # Where the rows are separated, the curvature is as small as the smoothing.

@@ -173,7 +173,7 @@ def test_groups_with_no_noise_do_not_drag_the_common_variance_to_zero():
     ("options", "message"),
     [
         ({"covariance": "diag"}, "covariance must be one of full, diagonal, scalar"),
-        ({"noise": "each"}, "noise must be one of shared, group"),
+        ({"noise": "each"}, "noise must be one of shared, cluster, group"),
         ({"common": [D]}, f"common names column {D}, but there are {D} features"),
     ],
 )
