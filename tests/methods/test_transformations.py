@@ -194,11 +194,18 @@ def test_an_exported_program_finds_the_neighbors_of_the_tree():
 @each_method(exhaustive=["local", "curds_whey", "soft_local", *ITERATIVE])
 def test_plain_kernels_give_the_same_fit(method):
     plain = jax.jit(with_plain_kernels(method.fit))
+    # In these, rounding picks one of several clusterings that are equally good.
+    tied = cases.identical_groups, cases.identity_estimates, cases.ones_estimates
     for case in (cases.weighted, *cases.DEGENERATE):
         arguments = method.point(case()), method.controls()
         fit, expected = plain(*arguments), method.fit(*arguments)
         assert fit.status == expected.status, case.__name__
-        assert_close(fit.coef, expected.coef, 1e-6, case.__name__)
+        if case in tied and hasattr(fit, "labels"):
+            stats = case().stats()
+            errors = (cj.sse(stats, one.coef).sum() / stats.energy.sum() for one in (fit, expected))
+            assert_close(*errors, 1e-5, case.__name__)
+        else:
+            assert_close(fit.coef, expected.coef, 1e-6, case.__name__)
     rows, settings = method.point(cases.weighted())
     rows.x[3, 2] = np.nan
     assert plain((rows, settings), method.controls()).status == cj.Status.NOT_FINITE
