@@ -57,7 +57,8 @@ def largest_of_all(scores: Float[Array, " M"], count: int) -> Int[Array, " T"]:
         return lax.top_k(scores, min(count, len(scores)))[1]
     values, places = flat_batch(lambda rows: lax.top_k(rows, min(count, rows.shape[1])))(parts)
     places += parts.shape[1] * jnp.arange(len(parts), dtype=jnp.int32)[:, None]
-    return places.ravel()[lax.top_k(values.ravel(), min(count, values.size))[1]]
+    # For `top_k`, XLA would gather the lanes of a caller's `vmap` from all devices.
+    return places.ravel()[jnp.argsort(values.ravel(), descending=True)[:count]]
 
 
 def _top(scores: Array, count: int) -> tuple[Array, Array]:

@@ -81,17 +81,18 @@ def test_mixed_searches_a_sample_and_ends_at_the_optimum_of_all_groups(monkeypat
 
 @pytest.mark.exhaustive
 def test_auto_chooses_on_a_sample_and_fits_all_groups(monkeypatch, in_parts):
+    rows, labels = with_a_rare_cluster(1000)
+    unsampled = cj.auto(KEY, rows.stats()[:500])
     monkeypatch.setattr(subsample, "_SAMPLE", 60)
     monkeypatch.setattr(subsample, "_FARTHEST", 4)  # or they would be half of the sample
     in_parts()
-    rows, labels = with_a_rare_cluster(1000)
     fit = cj.auto(KEY, rows.stats())
     assert fit.status == 0 and fit.n_clusters == 3
     assert len(set(zip(fit.labels[:500].tolist(), labels[:500], strict=True))) == 3
     # Groups are weighted and a little shrunk, so within half of one group's own standard error.
     assert np.abs(fit.coef - reference.partition_fit(rows, labels))[:500].max() < 0.1 / 8**0.5 / 2
-    # The evidence is that of all the groups: of BIC's size, and not a tenth of it.
-    assert float(fit.bic[0]) == pytest.approx(float(cj.em(KEY, rows.stats(), 3).bic), rel=0.02)
+    # The evidence is that of all the groups, and not that of the sample.
+    assert float(fit.bic[0]) == pytest.approx(float(unsampled.bic[0]), rel=0.005)
 
 
 @pytest.mark.exhaustive

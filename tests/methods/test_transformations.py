@@ -68,7 +68,7 @@ def test_gradient_passes_the_checks_of_shard_map(method):
 @pytest.mark.exhaustive
 @pytest.mark.timeout(1200)
 def test_two_devices_give_the_answers_of_one():
-    variables = {"XLA_FLAGS": QUICK_FLAGS, "PYTHONPATH": str(PROGRAM.parents[1])} | os.environ
+    variables = {"XLA_FLAGS": QUICK_FLAGS, **os.environ, "PYTHONPATH": str(PROGRAM.parents[1])}
     done = subprocess.run([sys.executable, PROGRAM], env=variables, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-2000:]
     report = json.loads(done.stdout.splitlines()[-1])

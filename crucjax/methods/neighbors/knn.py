@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from crucjax.jaxutil import loops
 from crucjax.jaxutil.arrays import dot, eps, matmul, ratio
 from crucjax.jaxutil.batching import PLAIN_PART, map_blocks, when
-from crucjax.jaxutil.platforms import by_platform, unless_exported
+from crucjax.jaxutil.platforms import by_platform
 from crucjax.linalg.top_k import FOLD, largest, largest_of_many
 from crucjax.methods.neighbors import kdtree
 
@@ -52,6 +52,8 @@ def nearest(
     on_cpu: Callable[..., Array] = functools.partial(_search_on_cpu, n_neighbors, n_known)
     if tree and kdtree.is_faster(len(points) - n_known, points.shape[1], n_neighbors):
         by_tree = functools.partial(kdtree.nearest, n_neighbors=n_neighbors, first=n_known)
+        from crucjax.jaxutil.exporting import unless_exported
+
         on_cpu = functools.partial(unless_exported, by_tree, on_cpu)
     return by_platform(on_cpu, functools.partial(_search, n_neighbors, n_known))(points, eligible)
 
