@@ -26,7 +26,7 @@ from crucjax.methods.mixture.restarts import SEARCH_TOL
 
 # The numbers in the data sets that a CPU fits side by side, times their clusters. More would leave
 # its cache, and all would wait for the slowest.
-_AT_ONCE = 90_000
+_AT_ONCE = 45_000
 
 
 @record
@@ -132,29 +132,23 @@ def likelihood_ratio(
     numbers = search.n_clusters * sum(leaf.size for leaf in jax.tree.leaves(stats))
     at_once = _AT_ONCE if jax.default_backend() == "cpu" else PLAIN_PART
     n_blocks = -(-(n_draws + 1) // max(1, at_once // numbers))
-    found = _nothing(null, (n_blocks, -(-(n_draws + 1) // n_blocks)))
-    block = functools.partial(_fit_block, search)
-    found = stages.repeat("drawing", n_blocks, block, found, key, null, stats, columns, stop)
+    block = functools.partial(_fit_block, search, -(-(n_draws + 1) // n_blocks))
+    found = stages.stack("drawing", n_blocks, block, key, null, stats, columns, stop)
     return _judge(found, null.status, n_draws)
 
 
-@program("shape")
-def _nothing(null: EMFit, shape: tuple[int, int]) -> tuple[Array, Array]:
-    return jnp.zeros_like(null.noise_var, shape=shape), jnp.zeros_like(null.status, shape=shape)
-
-
-@program("search")
+@program("search", "size")
 def _fit_block(
     search: _Search,
+    size: int,
     turn: Array,
-    found: tuple[Array, Array],
     key: Array,
     null: EMFit,
     data: Data,
     columns: Array | None,
     stop: Stopping,
 ) -> tuple[Array, Array]:
-    """Fill in a block of the statistics and statuses. The first of all is the data's own."""
+    """A block of the statistics and statuses. The first of all is the data's own."""
 
     def one(number: Array) -> tuple[Array, Array]:
         for_targets, for_starts = jax.random.split(jax.random.fold_in(key, ~number))
@@ -168,9 +162,7 @@ def _fit_block(
         gain = jnp.maximum(more.log_likelihood - fewer.log_likelihood, 0)
         return 2 * gain, gravest(_fault(fewer.status), _fault(more.status))
 
-    size = found[0].shape[1]
-    new = jax.vmap(one)((turn * size + lax.iota(jnp.int32, size)).astype(jnp.uint32))
-    return found[0].at[turn].set(new[0]), found[1].at[turn].set(new[1])
+    return jax.vmap(one)((turn * size + lax.iota(jnp.int32, size)).astype(jnp.uint32))
 
 
 def _fault(status: Array) -> Array:

@@ -5,7 +5,6 @@ compiled, while the next is traced. The shelf then keeps the list of those progr
 process loads them side by side, too.
 """
 
-import os
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
@@ -17,8 +16,7 @@ import numpy as np
 
 from crucjax.jaxutil.progress import stage
 from crucjax.jaxutil.store import Store, Trace, active, using
-
-_MOST_THREADS = 4
+from crucjax.jaxutil.threads import as_here, new_pool
 
 
 class _UnknownShapeError(Exception):
@@ -40,13 +38,8 @@ class _Rehearsal:
                 traced = trace(*jax.tree.map(_shape_of, arrays))
                 lowered = traced.lower()
             self.results[name] = traced.out_info
-            self.jobs.append(self.pool.submit(_as_here(self.store.find), name, lambda: lowered))
+            self.jobs.append(self.pool.submit(as_here(self.store.find), name, lambda: lowered))
         return jax.tree.map(_placeholder, self.results[name])
-
-
-def _as_here(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For another thread, which does not share this one's precision."""
-    return jax.enable_x64(jax.config.values["jax_enable_x64"])(function)
 
 
 def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
@@ -73,10 +66,10 @@ def rehearse(work: Callable[..., Any], setting: Any, *arrays: Any) -> None:
     name = store.name(f"the programs of {work.__module__}.{work.__qualname__}({setting})", arrays)
     if name in _rehearsed:
         return
-    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
+    pool = new_pool()
     try:
         if store.shelf and (listed := store.shelf.read(name)):
-            list(pool.map(_as_here(store.load), listed.decode().split()))
+            list(pool.map(as_here(store.load), listed.decode().split()))
         else:
             names = _compile(_Rehearsal(store, pool), lambda *given: work(setting, *given), arrays)
             if store.shelf:

@@ -9,12 +9,15 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from crucjax.jaxutil import loops, progress
 from crucjax.jaxutil.checks import is_traced
+from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.rehearsal import end_rehearsal
+from crucjax.jaxutil.threads import as_here, new_pool
 
 T = TypeVar("T")
 
@@ -29,6 +32,40 @@ def repeat(name: str, n_turns: int, stage: Callable[..., T], carry: T, *given: A
             carry = stage(np.int32(turn), carry, *given)
             shown.advance()
     return carry
+
+
+def stack(name: str, n_turns: int, stage: Callable[..., T], *given: Any) -> T:
+    """`stage(turn, *given)` for each turn, stacked. `stage` may close over no arrays.
+
+    XLA gives a small program only one core, so on a CPU the turns run side by side in threads.
+    """
+    turns, leaves = np.arange(n_turns, dtype=np.int32), jax.tree.leaves(given)
+    if any(map(is_traced, leaves)):
+        return loops.scan(lambda _, turn: (None, stage(turn, *given)), None, turns)[1]
+
+    def run(turn: Any) -> T:
+        return jax.block_until_ready(stage(turn, *given))
+
+    # Programs that exchange data must reach all devices in one order.
+    threaded = jax.default_backend() == "cpu" and all(
+        len(leaf.devices()) == 1 for leaf in leaves if isinstance(leaf, jax.Array)
+    )
+    pool = new_pool()
+    try:
+        with progress.stage(name, n_turns) as shown:
+            results = [run(turns[0])]  # this one compiles
+            shown.advance()
+            for result in pool.map(as_here(run), turns[1:]) if threaded else map(run, turns[1:]):
+                results.append(result)
+                shown.advance()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+    return _stacked(results)
+
+
+@program()
+def _stacked(results: list[T]) -> T:
+    return jax.tree.map(lambda *parts: jnp.stack(parts), *results)
 
 
 def without_gradient(tree: T) -> T:

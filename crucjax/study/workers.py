@@ -1,9 +1,8 @@
 """The threads and devices that share the work of a sweep."""
 
 import contextlib
-import os
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any, Self, TypeVar
 
 import jax
@@ -12,11 +11,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from crucjax.jaxutil.compile import open_options, xla_options
 from crucjax.jaxutil.platforms import for_cpu
+from crucjax.jaxutil.threads import N_THREADS, as_here, new_pool
 
 T = TypeVar("T")
-
-# Each thread keeps a block of data sets in memory.
-_MOST_THREADS = 4
 
 
 class Workers:
@@ -31,8 +28,8 @@ class Workers:
         self._mesh = Mesh(np.array(self._devices), "realizations")
         self._parts = PartitionSpec("realizations")
         self.n_devices = len(self._devices)
-        self.n_threads = min(os.cpu_count() or 1, _MOST_THREADS)
-        self._pool = ThreadPoolExecutor(self.n_threads)
+        self.n_threads = N_THREADS
+        self._pool = new_pool()
         self._exits = contextlib.ExitStack()
 
     def __enter__(self) -> Self:
@@ -44,14 +41,8 @@ class Workers:
         self._exits.close()
 
     def submit(self, function: Callable[..., T], *args: Any) -> Future[T]:
-        """Start a call. JAX keeps `enable_x64` for each thread, so that is handed on."""
-        x64 = jax.enable_x64.value
-
-        def call() -> T:
-            with jax.enable_x64(x64):
-                return function(*args)
-
-        return self._pool.submit(call)
+        """Start a call."""
+        return self._pool.submit(as_here(function), *args)
 
     def lower(self, function: Callable[..., Any], divided: Any, *shared: Any) -> jax.stages.Lowered:
         """Trace `function` anew, in the caller's thread and so with the caller's settings."""

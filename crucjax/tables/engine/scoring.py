@@ -1,12 +1,11 @@
 """Which sizes a table tries, and each method's score by nested cross-validation."""
 
 import functools
-import os
 import statistics
 import threading
 import time
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import as_completed
 from dataclasses import replace
 from itertools import compress
 
@@ -14,6 +13,7 @@ import numpy as np
 
 import crucjax as cj
 from crucjax.jaxutil.progress import stage
+from crucjax.jaxutil.threads import new_pool
 from crucjax.selection.search import Search, Walk
 from crucjax.tables.design.columns import Floats
 from crucjax.tables.design.holdout import Trial
@@ -38,7 +38,6 @@ _GRIDS: dict[str | None, Sequence[float]] = {
 # A search ends after this many sizes in a row that are worse than the best. Dear fits get fewer.
 _PATIENCE = {"mixed": 1, "em": 2, "kmeans": 2}
 _USUAL_PATIENCE = 3
-_MOST_THREADS = 4
 # Each step passes over the rows once for each cluster that there is room for.
 _MOST_CLUSTERS_OF_ROWS = 8
 # So that the threads end together. `kmeans` and `em` come after `mixed`, which compiles `em`.
@@ -62,8 +61,7 @@ def score_methods(
     tame = {sums: _tame(sums, settings) for sums in {sums for _, sums in entries}}
     curves, halt, jobs = RoughCurves(), threading.Event(), {}
     # The time goes to compiling and to small serial loops, neither of which fills the cores.
-    n_threads = min(os.cpu_count() or 1, _MOST_THREADS)
-    pool = ThreadPoolExecutor(n_threads)  # not as a context, which would wait for it after Ctrl-C
+    pool = new_pool()  # not as a context, which would wait for it after Ctrl-C
     with one_lapack_thread(), stage("Comparing", len(entries)) as shown:
         try:
             for method, sums in sorted(entries, key=lambda entry: _SLOWEST_FIRST.index(entry[0])):
