@@ -4,7 +4,11 @@ import gc
 import io
 import logging
 import os
+import signal
+import socket
 import sys
+import threading
+import time
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
@@ -14,6 +18,9 @@ from crucjax.cli.arguments import parse
 from crucjax.cli.notices import Notices
 from crucjax.jaxutil.progress import shown_if
 from crucjax.tables.messages import UsageError, printable
+
+# After Ctrl-C, the main thread has this long to remove its temporary files and leave by itself.
+_SECONDS_TO_TIDY = 1.2
 
 
 def _say(text: str) -> None:
@@ -51,7 +58,25 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def run() -> NoReturn:
     """The program."""
+    _watch_for_ctrl_c()
     _leave(main())
+
+
+def _watch_for_ctrl_c() -> None:
+    """End the process soon after it, even if the main thread is deep in a compiler or a reader."""
+    heard, told = socket.socketpair()
+    told.setblocking(False)
+    signal.set_wakeup_fd(told.fileno())
+
+    def watch() -> None:
+        with heard, told:
+            while signal.SIGINT not in heard.recv(64):
+                pass
+            time.sleep(_SECONDS_TO_TIDY)
+            _say("crucjax: interrupted")
+            os._exit(130)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _leave(status: int) -> NoReturn:

@@ -17,6 +17,7 @@ import numpy as np
 from crucjax.jaxutil.progress import stage
 from crucjax.jaxutil.store import Store, Trace, active, using
 from crucjax.jaxutil.threads import as_here, new_pool
+from crucjax.jaxutil.waiting import result_of
 
 
 class _UnknownShapeError(Exception):
@@ -69,7 +70,8 @@ def rehearse(work: Callable[..., Any], setting: Any, *arrays: Any) -> None:
     pool = new_pool()
     try:
         if store.shelf and (listed := store.shelf.read(name)):
-            list(pool.map(as_here(store.load), listed.decode().split()))
+            for job in [pool.submit(as_here(store.load), one) for one in listed.decode().split()]:
+                result_of(job)
         else:
             names = _compile(_Rehearsal(store, pool), lambda *given: work(setting, *given), arrays)
             if store.shelf:
@@ -88,7 +90,7 @@ def _compile(rehearsal: _Rehearsal, work: Callable[..., Any], arrays: tuple[Any,
             jax.eval_shape(trace, *arrays)
         shown.total = len(rehearsal.jobs)
         for job in rehearsal.jobs:
-            job.result()
+            result_of(job)
             shown.advance()
     return list(rehearsal.results)
 

@@ -18,6 +18,7 @@ from crucjax.jaxutil.checks import is_traced
 from crucjax.jaxutil.compile import program
 from crucjax.jaxutil.rehearsal import end_rehearsal
 from crucjax.jaxutil.threads import as_here, new_pool
+from crucjax.jaxutil.waiting import result_of
 
 T = TypeVar("T")
 
@@ -55,7 +56,8 @@ def stack(name: str, n_turns: int, stage: Callable[..., T], *given: Any) -> T:
         with progress.stage(name, n_turns) as shown:
             results = [run(turns[0])]  # this one compiles
             shown.advance()
-            for result in pool.map(as_here(run), turns[1:]) if threaded else map(run, turns[1:]):
+            jobs = [pool.submit(as_here(run), turn) for turn in turns[1:] if threaded]
+            for result in map(result_of, jobs) if threaded else map(run, turns[1:]):
                 results.append(result)
                 shown.advance()
     finally:

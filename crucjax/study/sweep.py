@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from crucjax.jaxutil import checks
 from crucjax.jaxutil.progress import Stage, stage
+from crucjax.jaxutil.waiting import result_of
 from crucjax.study.contenders import Contender, Outcome, measure, needs_data
 from crucjax.study.results import Sweep, collect
 from crucjax.study.simulate import simulate as paper_simulation
@@ -123,7 +124,7 @@ def _blocks(
         traceable = False
     draw: Callable[..., Block]
     if traceable:
-        draw = functools.partial(workers.call, workers.compile(lowered).result())
+        draw = functools.partial(workers.call, result_of(workers.compile(lowered)))
     else:
         draw, n_levels = source.plain_block, 1
         numbers = np.arange(workers.n_devices, dtype=np.int32)
@@ -211,7 +212,7 @@ class _Table:
         """Wait for these outcomes, and put them in their places."""
         for name, level, first, task in pending:
             with _blamed(name):
-                self._enter(name, level, first, task.result())
+                self._enter(name, level, first, result_of(task))
 
     def _enter(self, name: str, level: int, first: int, part: Outcome) -> None:
         shape = self._n_levels, self._counts[name]

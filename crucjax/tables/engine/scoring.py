@@ -5,7 +5,6 @@ import statistics
 import threading
 import time
 from collections.abc import Sequence
-from concurrent.futures import as_completed
 from dataclasses import replace
 from itertools import compress
 
@@ -14,6 +13,7 @@ import numpy as np
 import crucjax as cj
 from crucjax.jaxutil.progress import stage
 from crucjax.jaxutil.threads import new_pool
+from crucjax.jaxutil.waiting import as_completed
 from crucjax.selection.search import Search, Walk
 from crucjax.tables.design.columns import Floats
 from crucjax.tables.design.holdout import Trial

@@ -11,6 +11,7 @@ from typing import Any
 import polars as pl
 import python_calamine as calamine
 
+from crucjax.jaxutil.waiting import result_of
 from crucjax.tables.messages import listing, option, quote
 from crucjax.tables.options import ReadOptions
 from crucjax.tables.read.extras import parsing
@@ -40,7 +41,7 @@ def _interruptibly(function: Callable[..., Any], *arguments: Any) -> Any:
             future.set_exception(error)
 
     threading.Thread(target=run, daemon=True).start()
-    return future.result()
+    return result_of(future)
 
 
 def _rows(sheet: Any, merged: Sequence[tuple[Cell, Cell]]) -> Iterator[list[str]]:
