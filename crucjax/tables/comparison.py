@@ -268,7 +268,7 @@ def compare(
     if sums.layout.curves and not settings.curves:
         extra = [("auto", sums)]
         sums = sums.over(sums.layout.straight, sums.groups)
-    progress(f"Comparing {len(chosen)} methods")
+    progress(f"Comparing {len(chosen)} methods{', and auto with curves' * bool(extra)}")
     scores = score_methods([(method, sums) for method in chosen] + extra, settings, tests)
     curved = scores.pop() if extra else None
     return Comparison(sums, scores, curved, said, holdout, time)

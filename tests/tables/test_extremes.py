@@ -1,6 +1,7 @@
 """Tables whose values are far apart: no digit is lost, and a notice names the cause."""
 
 import dataclasses
+import re
 import tracemalloc
 
 import numpy as np
@@ -232,3 +233,16 @@ def test_the_limit_counts_what_the_method_needs(monkeypatch):
         fit(TABLE, "auto")
     with pytest.raises(ValueError, match="of memory"):
         model.update(TABLE | {"store": np.arange(240) % 8})
+
+
+def test_a_wild_cell_is_named_beside_a_far_cluster_and_its_noise_is_told_apart():
+    rng, g = np.random.default_rng(0), np.arange(24).repeat(20)
+    x = rng.uniform(0, 6, len(g))
+    y = np.array([10, 1000, 50_000])[g % 3] + 2 * x + rng.normal(size=len(g))
+    y[3] = 999
+    with pytest.warns(cj.TableWarning) as seen:
+        model = cj.fit({"g": g, "x": x, "y": y}, "g", "y")
+    (notice,) = (str(one.message) for one in seen if "far from" in str(one.message))
+    assert "'0' has the value 999 in 'y' (row 4)" in notice
+    typical = re.search(r"a typical group has ([\d.]+), and '0' has", str(model.summary()))
+    assert float(typical[1]) == pytest.approx(1, abs=0.15)

@@ -10,6 +10,8 @@ from crucjax.tables.read.table import Places, Table
 
 # The least gap that earns a notice in a column with light tails, and in one with the heaviest.
 NOTICED = 6.0, 1000.0
+# So many groups that lie far out with all their rows, if they are a tenth of all, are no mistake.
+_FEWEST_AT_A_LEVEL = 3
 
 
 def stand_out(sizes: Floats, least: float, most: float | None = None) -> NDArray[np.bool_]:
@@ -56,25 +58,29 @@ class Extremes:
         offsets, variances = moments(products, origins)
         for i, (j, column) in enumerate(self._columns.items()):
             means, ends = origins[:, j] + offsets[:, j], self._values[i] * [[-1], [1]]
+            told = np.zeros(len(groups), bool)
             # A cell may be far from all others, or only from those of its own group.
-            for center in np.median(means[present]), means:
+            for center, whose in (np.median(means[present]), "column"), (means, "group"):
                 reach = np.where(np.isfinite(ends), np.abs(ends - center), 0)
-                usual = np.abs(means - center) + np.sqrt(variances[:, j])
-                sizes = np.maximum(reach.max(0), usual) * present
+                apart, spread = np.abs(means - center), np.sqrt(variances[:, j])
+                sizes = np.maximum(reach.max(0), apart + spread) * present
                 if center is means:
                     sizes *= variances[:, j] > 0
-                wild = stand_out(sizes, *NOTICED) & (2 * reach.max(0) >= sizes)
-                if wild.any():
-                    break
-            else:
-                continue
-            worst, *others = np.flatnonzero(wild)[np.argsort(-sizes[wild], kind="stable")]
-            side = reach[:, worst].argmax()
-            value = "a date" if column.kind == "date" else f"the value {ends[side, worst]:.12g}"
-            also = "The groups {} have such values" if others[1:] else "The group {} has one"
-            more = f" {also.format(listing([groups[m] for m in others]))} too." if others else ""
-            table.note(
-                f"The group {quote(groups[worst])} has {value} in {quote(column.name)} "
-                f"({table.unit} {self._places[i, side, worst]}), far from the column's other "
-                f"values.{more} If it is a mistake or a code for a missing value, empty the cell."
-            )
+                wild = stand_out(sizes, *NOTICED) & (2 * reach.max(0) >= sizes) & ~told
+                whole = wild & (spread > 0) & (apart > NOTICED[0] * spread)
+                if whole.sum() >= max(_FEWEST_AT_A_LEVEL, present.sum() / 10):
+                    wild &= ~whole
+                if not wild.any():
+                    continue
+                told |= wild
+                worst, *others = np.flatnonzero(wild)[np.argsort(-sizes[wild], kind="stable")]
+                side = reach[:, worst].argmax()
+                value = "a date" if column.kind == "date" else f"the value {ends[side, worst]:.12g}"
+                also = "The groups {} have such values" if others[1:] else "The group {} has one"
+                more = f" {also.format(listing([groups[m] for m in others]))} too." * bool(others)
+                table.note(
+                    f"The group {quote(groups[worst])} has {value} in {quote(column.name)} "
+                    f"({table.unit} {self._places[i, side, worst]}), far from the {whose}'s other "
+                    f"values.{more} If it is a mistake or a code for a missing value, empty the "
+                    "cell."
+                )

@@ -17,6 +17,9 @@ from crucjax.tables.write.verdict import percent, probabilities, verdict
 _MOST_CENTERS_SHOWN = 6
 ODDS = ("cluster", "term", "estimate", "std_error")
 
+# A group's noise is worth naming from this many times the typical one.
+_LOUD = 5
+
 
 def describe_size(method: str, size: float) -> str:
     """As in "3 clusters" and "bandwidth 0.5"."""
@@ -194,6 +197,7 @@ def _describe_fit(model: Fitted, found: Findings) -> list[str]:
     lines = [f"{error} on the training rows: {model.training_error:.4g}."]
     if np.isfinite(found.noise):
         lines.insert(0, f"Noise about a group's line: standard deviation {number(found.noise)}.")
+        lines[0] += "" if found.n_alone else _on_loudest(model)
     if likelihood := found.likelihood:
         lines.append(
             f"Log-likelihood: {likelihood.value:.2f}, with "
@@ -204,6 +208,19 @@ def _describe_fit(model: Fitted, found: Findings) -> list[str]:
             lines[-1] += f", against {found.one_line.bic:.2f} for {simple}; lower is better"
         lines[-1] += "."
     return lines
+
+
+def _on_loudest(model: Fitted) -> str:
+    """A sentence if groups have their own noise, and one has so much that the mean misleads."""
+    if model.estimates.noise_var is None:
+        return ""
+    each = model.scaling.scale[-1] * np.sqrt(model.estimates.noise_var[:-1])
+    if not each.max() > _LOUD * (typical := float(np.median(each))):
+        return ""
+    return (
+        f" That is over all rows: a typical group has {number(typical)}, and "
+        f"{quote(model.sums.groups[each.argmax()])} has {number(each.max())}."
+    )
 
 
 def facts_of_model(model: Fitted, found: Findings) -> dict[str, Any]:
