@@ -56,8 +56,11 @@ def stack(name: str, n_turns: int, stage: Callable[..., T], *given: Any) -> T:
         with progress.stage(name, n_turns) as shown:
             results = [run(turns[0])]  # this one compiles
             shown.advance()
-            jobs = [pool.submit(as_here(run), turn) for turn in turns[1:] if threaded]
-            for result in map(result_of, jobs) if threaded else map(run, turns[1:]):
+            if threaded:
+                rest = map(result_of, [pool.submit(as_here(run), turn) for turn in turns[1:]])
+            else:
+                rest = map(run, turns[1:])
+            for result in rest:
                 results.append(result)
                 shown.advance()
     finally:

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from crucjax.jaxutil import checks
 from crucjax.jaxutil.progress import Stage, stage
+from crucjax.jaxutil.threads import N_THREADS
 from crucjax.jaxutil.waiting import result_of
 from crucjax.study.contenders import Contender, Outcome, measure, needs_data
 from crucjax.study.results import Sweep, collect
@@ -94,7 +95,7 @@ def sweep(
                     parts = fitter.start(block, len(levels) - level, counts[name] - first)
                     waiting[-1] += [(name, level + i, first + j, part) for i, j, part in parts]
             # Drawing no further ahead than this is what bounds the memory.
-            if len(waiting) > workers.n_threads:
+            if len(waiting) > N_THREADS:
                 table.enter(waiting.popleft())
         for pending in waiting:
             table.enter(pending)

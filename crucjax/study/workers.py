@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from crucjax.jaxutil.compile import open_options, xla_options
 from crucjax.jaxutil.platforms import for_cpu
-from crucjax.jaxutil.threads import N_THREADS, as_here, new_pool
+from crucjax.jaxutil.threads import as_here, new_pool
 
 T = TypeVar("T")
 
@@ -28,7 +28,6 @@ class Workers:
         self._mesh = Mesh(np.array(self._devices), "realizations")
         self._parts = PartitionSpec("realizations")
         self.n_devices = len(self._devices)
-        self.n_threads = N_THREADS
         self._pool = new_pool()
         self._exits = contextlib.ExitStack()
 

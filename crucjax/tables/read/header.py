@@ -10,6 +10,7 @@ from itertools import chain
 import numpy as np
 import polars as pl
 
+from crucjax.jaxutil.waiting import result_of
 from crucjax.tables.messages import option, plural, quote
 from crucjax.tables.read.table import Places, Table, fold_name
 
@@ -85,7 +86,7 @@ class Grid(Table):
         with ThreadPoolExecutor(1) as reader:
             ahead = reader.submit(next, blocks, None)
             while following is not None:
-                (frame, places), following = following, ahead.result()
+                (frame, places), following = following, result_of(ahead)
                 if following is not None:
                     ahead = reader.submit(next, blocks, None)
                 elif self._ends_in_total(frame, places):
